@@ -19,15 +19,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
+from kpca_bids.correct.motion.alignment import align_unlike
+from kpca_bids.correct.motion.lattice import Lattice
+from kpca_bids.correct.motion.motion import estimate_motion
+from kpca_bids.correct.transforms import resample_series
 from kpca_bids.interfaces.external.fsl import flirt_affine, read_matrices
 from kpca_bids.interfaces.external.mrtrix import deconvolve_with_mrtrix
 from kpca_bids.models.csd import fit_csd
 from kpca_bids.models.deconvolution import deconvolve_builtin
 from kpca_bids.models.mask import brain_mask, tissue_masks
-from kpca_bids.models.registration.alignment import align_unlike
-from kpca_bids.models.registration.lattice import Lattice
-from kpca_bids.models.registration.motion import estimate_motion
-from kpca_bids.models.registration.transforms import resample_series
 from kpca_bids.models.tensor import fit_tensor
 from tests.models import scans
 from tests.models.scans import Scan, angle, displacement, read

@@ -16,6 +16,7 @@ from dipy.denoise.gibbs import gibbs_removal
 from scipy import fft, ndimage, signal
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.unringing import unring
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.joint import Series, denoise_runs, join
 from kpca_bids.denoise.matching import displacement, like_images
@@ -26,7 +27,6 @@ from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import voxel_size
 from kpca_bids.io.scan import Scan, load_scan
 from kpca_bids.models.mask import brain_mask
-from kpca_bids.models.unringing import unring
 
 TWO_SHELLS, ONE_SHELL = {1000: 12, 2000: 36}, {1000: 30}
 # The options of both runs, and those that the second has instead.

@@ -10,11 +10,11 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 #: A part may import those before it, and none after.
 ORDER = [
-    *("io", "audit", "denoise", "models", "evaluate", "reports", "interfaces", "cli"),
+    *("io", "audit", "correct", "denoise", "models", "evaluate", "reports", "interfaces", "cli"),
     *(f"workflows.{part}" for part in ("settings", "files", "steps", "planning", "dwi", "subject")),
     *(f"workflows.{part}" for part in ("engine", "cli", "slurm")),
 ]
-ARRAY_PACKAGES = ("audit", "denoise", "models", "evaluate")
+ARRAY_PACKAGES = ("audit", "correct", "denoise", "models", "evaluate")
 # Of io/, array packages may take these values.
 VALUES = ("GradientTable", "join_tables")
 

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
 from .derived import find_maps, find_traces
-from .findings import name_volumes
 from .gain import find_gain
 from .noise_only import find_noise_volumes, read_sigma
 from .rows import read_directionless, read_lengths
 from .sample import Sample, draw_sample
+from .wording import name_volumes
 from .wrapped import Wrap, find_wrap
 
 _FEWEST_VOXELS, _FEWEST_VOLUMES = 30, 4
@@ -36,7 +36,7 @@ class Audit:
         The measurements. The other volumes are blank, noise alone, or computed maps.
     gain : (M,) array
         What each volume is divided by, to match the first.
-    findings : tuple of Notice
+    findings : tuple of Finding
         Empty for a clean scan.
     noise_sigma : float or None
         The noise's standard deviation in the noise-only volumes.
@@ -45,7 +45,7 @@ class Audit:
     table: GradientTable
     kept: Mask
     gain: Array
-    findings: tuple[Notice, ...] = ()
+    findings: tuple[Finding, ...] = ()
     noise_sigma: float | None = None
     wrap: Wrap | None = None
 
@@ -105,19 +105,19 @@ def audit(
     return Audit(table, kept, gain.round(5), tuple(findings), sigma, wrap)
 
 
-def _find_measurements(sample: Sample, table: GradientTable) -> tuple[Mask, float | None, list[Notice]]:
+def _find_measurements(sample: Sample, table: GradientTable) -> tuple[Mask, float | None, list[Finding]]:
     """Set aside blank volumes, maps, noise and traces, in that order: each would mislead the next search."""
     kept, sigma, findings = sample.tissue.any(axis=1), None, []
     kept &= (np.ptp(sample.tissue, axis=1) > 0) | (np.ptp(sample.tissue, axis=1).max() == 0)
     if not kept.all():
         text = f"There is no image in {name_volumes(np.flatnonzero(~kept))}. Each was {_PASSED_ON}"
-        findings.append(Notice("blank-volumes", text, "repaired"))
+        findings.append(Finding("blank-volumes", text, "repaired"))
 
     def set_aside(numbers: Array, maps: dict[int, str]) -> None:
         for index, name in sorted(maps.items()):
             kept[numbers[index]], volume = False, name_volumes(numbers[[index]])
             text = f"The series holds a computed {name} image as {volume}. It was {_PASSED_ON}"
-            findings.append(Notice("derived-volume", text, "repaired"))
+            findings.append(Finding("derived-volume", text, "repaired"))
 
     numbers = np.flatnonzero(kept)
     set_aside(numbers, find_maps(sample.tissue[numbers], table.take(numbers)))
@@ -125,7 +125,7 @@ def _find_measurements(sample: Sample, table: GradientTable) -> tuple[Mask, floa
     if (noise := numbers[find_noise_volumes(sample.take(numbers), table.take(numbers))]).size:
         kept[noise], sigma = False, read_sigma(sample, noise)
         text = f"There is only noise, with σ = {sigma:.3g}, in {name_volumes(noise)}. Each was {_PASSED_ON}"
-        findings.append(Notice("noise-volumes", text, "repaired"))
+        findings.append(Finding("noise-volumes", text, "repaired"))
     numbers = np.flatnonzero(kept)
     set_aside(numbers, find_traces(sample.tissue[numbers], table.take(numbers)))
     return kept, sigma, findings

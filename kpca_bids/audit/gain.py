@@ -5,13 +5,13 @@ from itertools import pairwise
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
 from .brightness import LIKELY, Brightness, comparable_groups
-from .findings import name_volumes
 from .joins import differs_in_contrast, find_unanchored_steps
 from .sample import Sample
+from .wording import name_volumes
 
 #: The least changes that are reported, as log ratios. A still head's volumes scatter by about 0.01.
 _LEAST_STEP, _LEAST_ODDNESS = 0.05, 0.15
@@ -28,7 +28,7 @@ _DIVIDED_OUT = "The app divides this out for its models; the denoised series kee
 
 def find_gain(
     sample: Sample, table: GradientTable, contrasts: Array, numbers: Array
-) -> tuple[Array, list[Notice]]:
+) -> tuple[Array, list[Finding]]:
     """Give each volume's gain relative to the first, where the data settle it, and the findings.
 
     Volumes are compared only within one of `contrasts`. `numbers` are their places in the input.
@@ -141,33 +141,33 @@ def _brighter_than_b0(levels: Array, table: GradientTable, contrasts: Array) -> 
     return [volume for volume, limit in enumerate(limits) if levels[volume] > np.exp(_LEAST_ODDNESS) * limit]
 
 
-def _step_finding(start: int, factor: float, is_gain: bool) -> Notice:
+def _step_finding(start: int, factor: float, is_gain: bool) -> Finding:
     found = f"From {name_volumes([start])} on, the signal is {factor:.2f} times as bright"
     if is_gain:
         text = f"{found}, as when series with different gains are joined. {_DIVIDED_OUT}"
-        return Notice("gain-step", text, "repaired")
+        return Finding("gain-step", text, "repaired")
     text = (
         f"{found}, and not by the same factor in every tissue. Series with different echo or repetition "
         "times seem to have been joined, which no model here allows for. Split them."
     )
-    return Notice("gain-step", text, "problem")
+    return Finding("gain-step", text, "problem")
 
 
-def _odd_finding(volumes: Array) -> Notice:
+def _odd_finding(volumes: Array) -> Finding:
     text = (
         f"The signal in {name_volumes(volumes)} is far from what the table and the other volumes predict, "
         "and was used as it is. Check that the table's rows are in the order of the volumes, and take "
         "damaged or computed volumes out of the series."
     )
-    return Notice("odd-volumes", text, "problem")
+    return Finding("odd-volumes", text, "problem")
 
 
-def _drift_finding(change: float, measurable: bool) -> Notice:
+def _drift_finding(change: float, measurable: bool) -> Finding:
     found = f"The signal {'rises' if change > 0 else 'falls'} by {abs(np.expm1(change)):.0%} over the scan"
     if measurable:
-        return Notice("drift", f"{found}. {_DIVIDED_OUT}", "repaired")
+        return Finding("drift", f"{found}. {_DIVIDED_OUT}", "repaired")
     text = (
         f"{found}, which biases the diffusivities. It was not corrected, since only b=0 volumes spread "
         "through the scan can measure drift well. Acquire one every 10 to 20 volumes, and one at the end."
     )
-    return Notice("drift", text, "problem")
+    return Finding("drift", text, "problem")

@@ -3,11 +3,11 @@
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .findings import name_volumes
 from .sample import Sample, correlate
+from .wording import name_volumes
 
 _LEAST_CONTRAST = 0.1  # log ratio; 20 ms of echo time parts CSF from white matter by 0.25
 #: Log ratios of the noise at a higher b-value. Ghosts and pulsation raise that at the lower, by up to 0.18.
@@ -36,7 +36,7 @@ def differs_in_contrast(
 
 def find_unanchored_steps(
     sample: Sample, gain: Array, table: GradientTable, groups: Array, contrasts: Array, numbers: Array
-) -> list[Notice]:
+) -> list[Finding]:
     """Look for a change of gain where the series can be cut into parts that share no b-value.
 
     Brightness cannot measure it there. But a gain also scales the noise, and may give an impossible decay.
@@ -71,13 +71,13 @@ def find_unanchored_steps(
     return findings
 
 
-def _unanchored(start: int, sign: str) -> Notice:
+def _unanchored(start: int, sign: str) -> Finding:
     text = (
         f"From {name_volumes([start])} on, {sign}, as when series with different gains are joined. The parts "
         "share no b-value, so this could not be corrected, and models that use both may be wrong. Join the "
         "series again, each with its own b=0 volumes."
     )
-    return Notice("gain-step", text, "problem")
+    return Finding("gain-step", text, "problem")
 
 
 def _air_against_b0(tissue: Array, dark: Array, b0: Array, weighted: Array) -> float | None:

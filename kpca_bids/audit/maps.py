@@ -3,7 +3,7 @@
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 
 #: In mm²/s. Fixed white matter at room temperature has 0.1e-3, and water at body temperature 3.0e-3.
 _LOWEST_MD, _HIGHEST_MD = 0.05e-3, 3.3e-3
@@ -11,7 +11,7 @@ _HIGHEST_FA = 0.85  # the median of a whole mask: a brain has under 0.3, and thi
 _MOST_IMPOSSIBLE = 0.1  # the share of a mask; real heads, not denoised, have under 0.01
 
 
-def implausible_maps(fa: Array, md: Array) -> list[Notice]:
+def implausible_maps(fa: Array, md: Array) -> list[Finding]:
     """Judge the FA and the mean diffusivity, in mm²/s, of the voxels of a mask."""
     if not fa.size:
         return []
@@ -29,4 +29,4 @@ def implausible_maps(fa: Array, md: Array) -> list[Notice]:
         f"The tensor maps are implausible: {found}. Check the b-values and their units, that the table's "
         "rows are in the order of the volumes, that all volumes have one scale, and the mask."
     )
-    return [Notice("implausible-maps", text, "problem")]
+    return [Finding("implausible-maps", text, "problem")]

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
 
-from .findings import name_volumes
 from .sample import Sample, direction_terms
+from .wording import name_volumes
 
 _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal could not tell
 #: The decay grows with this power of the length. It is 2 if b goes with the square, less what kurtosis
@@ -17,7 +17,7 @@ _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal
 _SQUARED, _ONE_SHELL = (1.05, 2.4), 0.25
 
 
-def read_lengths(sample: Sample, table: GradientTable) -> tuple[GradientTable, list[Notice]]:
+def read_lengths(sample: Sample, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
     """Scale the b-values by their vectors' squared length, if the signal shows that they must be."""
     if table.lengths is None:
         return table, []
@@ -42,16 +42,18 @@ def read_lengths(sample: Sample, table: GradientTable) -> tuple[GradientTable, l
             f"{found}, and the signal shows that the lengths encode the weighting. Each b-value was "
             f"multiplied by its vector's squared length, which gives b={values}."
         )
-        return scaled, [Notice("b-in-vector-length", text, "repaired")]
+        return scaled, [Finding("b-in-vector-length", text, "repaired")]
     text = (
         f"{found}, and the signal fits neither one shell nor b-values that go with the squared length. The "
         "b-values were kept, so the diffusivities may be wrong. Write each volume's true b-value in the "
         ".bval file, and unit vectors in the .bvec file."
     )
-    return table, [Notice("b-in-vector-length", text, "problem")]
+    return table, [Finding("b-in-vector-length", text, "problem")]
 
 
-def read_directionless(tissue: Array, table: GradientTable, kept: Mask) -> tuple[GradientTable, list[Notice]]:
+def read_directionless(
+    tissue: Array, table: GradientTable, kept: Mask
+) -> tuple[GradientTable, list[Finding]]:
     """Tell the `kept` volumes that have a b-value and no direction as b=0 images or as measured traces."""
     hidden = table.hidden_b0(np.median(tissue, axis=1), kept)
     traces, findings = table.is_trace & kept & ~hidden, []
@@ -60,13 +62,13 @@ def read_directionless(tissue: Array, table: GradientTable, kept: Mask) -> tuple
             f"The table gives {name_volumes(np.flatnonzero(hidden))} a b-value but no direction, and the "
             "signal is as bright as at b=0. This is taken as a mislabelled b=0, and the b-value is set to 0."
         )
-        findings.append(Notice("mislabelled-b0", text, "repaired"))
+        findings.append(Finding("mislabelled-b0", text, "repaired"))
     if traces.any() and table.is_directed.any():
         text = (
             f"The table gives {name_volumes(np.flatnonzero(traces))} a b-value but no direction. This is "
             "taken as a measured trace image or spherical encoding: denoised, and kept out of the fits."
         )
-        findings.append(Notice("trace-volume", text))
+        findings.append(Finding("trace-volume", text))
     return replace(table, bvals=np.where(hidden, 0, table.bvals)), findings
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class Wrap:
         values[values < self.below] += self.period
 
     @property
-    def finding(self) -> Notice:
-        return Notice(
+    def finding(self) -> Finding:
+        return Finding(
             "wrapped-integers",
             f"{self.count:,} of the brightest values are negative, because they overflowed a signed integer. "
             f"{self.period:g} was added to each before denoising. To mend the file, convert it again to "

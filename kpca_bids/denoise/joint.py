@@ -9,7 +9,8 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable, join_tables
 
 from .api import DenoiseResult, denoise
@@ -238,14 +239,14 @@ def _displaced(
         f"It was denoised apart from {', '.join(others)}: the head moved between them, or their distortion "
         f"differs. Their edges lie up to {max(others.values()):.2f} voxels apart."
     )
-    return (Notice("denoised-apart", text),)
+    return (Finding("denoised-apart", text),)
 
 
 def _decision(partners: Sequence[str], objection: str) -> str:
     if objection:
-        return Notice("denoised-apart", f"It was denoised apart from {', '.join(partners)}: {objection}.")
+        return Finding("denoised-apart", f"It was denoised apart from {', '.join(partners)}: {objection}.")
     text = (
         f"It was denoised together with {', '.join(partners)}. What noise is left is no longer independent "
         "between them, so they cannot serve as a test and a retest."
     )
-    return Notice("denoised-together", text)
+    return Finding("denoised-together", text)

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 
 from .parallel import Workers
 from .screening import Screening, screen
@@ -55,7 +56,7 @@ def prepare(
     screening = screen(image, workers)
     if screening.missing_count:
         warnings.append(
-            Notice(
+            Finding(
                 "not-finite",
                 f"{screening.missing_count} values were NaN or infinite. They are 0 in the result, "
                 "and their neighbours were denoised without them.",
@@ -64,7 +65,7 @@ def prepare(
     if not screening.varying.all():
         blank = ", ".join(map(str, np.flatnonzero(~screening.varying)[:10]))
         warnings.append(
-            Notice("blank-volumes", f"Blank volumes were left as they are: {blank} (counted from 0).")
+            Finding("blank-volumes", f"Blank volumes were left as they are: {blank} (counted from 0).")
         )
     volumes = np.flatnonzero(screening.varying & ~excluded)
     if len(volumes) < MIN_VOLUMES or screening.valid.sum() < MIN_VOXELS:

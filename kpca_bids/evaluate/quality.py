@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.evaluate.dropout import dropped_slices, relative_slice_signal
+from kpca_bids.audit.slices import dropped_slices, relative_slice_signal
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
 from kpca_bids.evaluate.snr import median_snr, shell_gains

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from kpca_bids.errors import Notice, code_of, level_of
 from kpca_bids.evaluate.verdict import judge
+from kpca_bids.findings import Finding, code_of, level_of
 
 RunOutcome = Literal["sound", "repaired", "check", "failed", "skipped"]
 
@@ -29,8 +29,8 @@ class RunVerdict:
 
     outcome: RunOutcome
     headline: str
-    problems: tuple[Notice, ...] = ()
-    repairs: tuple[Notice, ...] = ()
+    problems: tuple[Finding, ...] = ()
+    repairs: tuple[Finding, ...] = ()
 
 
 def judge_run(row: Mapping[str, Any]) -> RunVerdict:
@@ -41,9 +41,11 @@ def judge_run(row: Mapping[str, Any]) -> RunVerdict:
     notices = [_as_notice(warning) for warning in row.get("warnings") or ()]
     repairs = tuple(notice for notice in notices if notice.level == "repaired")
     problems = [notice for notice in notices if notice.level == "problem"]
-    problems += [Notice(f.flag, f.text, "problem") for f in denoising.findings if f.flag in _UNREPAIRED_FLAGS]
+    problems += [
+        Finding(f.flag, f.text, "problem") for f in denoising.findings if f.flag in _UNREPAIRED_FLAGS
+    ]
     if denoising.outcome == "removed_signal":
-        problems.append(Notice("removed_signal", denoising.headline, "problem"))
+        problems.append(Finding("removed_signal", denoising.headline, "problem"))
     if problems:
         headline = f"Check this run before you use it: its results may be wrong ({_codes(problems)})."
         return RunVerdict("check", headline, tuple(problems), repairs)
@@ -61,13 +63,13 @@ def run_verdict_cells(row: Mapping[str, Any]) -> dict[str, Any]:
     return {"run_verdict": verdict.outcome, "problems": list(dict.fromkeys(p.code for p in verdict.problems))}
 
 
-def _as_notice(warning: str) -> Notice:
-    if not isinstance(warning, Notice):
+def _as_notice(warning: str) -> Finding:
+    if not isinstance(warning, Finding):
         for words, code in _RELEASED_PROBLEMS.items():
             if words in warning:
-                return Notice(code, warning, "problem")
-    return Notice(code_of(warning), warning, level_of(warning))
+                return Finding(code, warning, "problem")
+    return Finding(code_of(warning), warning, level_of(warning))
 
 
-def _codes(notices: list[Notice]) -> str:
+def _codes(notices: list[Finding]) -> str:
     return ", ".join(dict.fromkeys(notice.code for notice in notices))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from kpca_bids.defaults import HEAD_RADIUS_MM
-from kpca_bids.errors import code_of
+from kpca_bids.findings import code_of
 from kpca_bids.io.checks import INTERPOLATED_RATIO
 
 Outcome = Literal["helped", "little_effect", "removed_signal", "untested", "merged", "failed", "skipped"]
@@ -29,7 +29,7 @@ _EFFECTS = dict(zip(LEAST_KEPT, ("FA will be too low.", "Crossing fibres will me
 
 
 @dataclass(frozen=True)
-class Finding:
+class Remark:
     """Something that the reader should know. A warning asks for a look or a change; a note does not."""
 
     flag: str
@@ -44,10 +44,10 @@ class Verdict:
 
     outcome: Outcome
     headline: str
-    findings: tuple[Finding, ...]
+    findings: tuple[Remark, ...]
 
     @property
-    def warnings(self) -> list[Finding]:
+    def warnings(self) -> list[Remark]:
         """The findings that ask for a look."""
         return [finding for finding in self.findings if finding.warning]
 
@@ -56,11 +56,9 @@ def judge(row: Mapping[str, Any]) -> Verdict:
     """Judge a run by the cells of its QC table. Missing cells are checks that could not be made."""
     cells = {name: value for name, value in row.items() if value is not None}
     passed_on = [
-        Finding("pipeline", text, code_of(text) not in _ROUTINE) for text in cells.get("warnings", ())
+        Remark("pipeline", text, code_of(text) not in _ROUTINE) for text in cells.get("warnings", ())
     ]
-    passed_on += [
-        Finding("skipped_step", f"Skipped {text}", False) for text in cells.get("skipped_steps", ())
-    ]
+    passed_on += [Remark("skipped_step", f"Skipped {text}", False) for text in cells.get("skipped_steps", ())]
     if (status := cells.get("status", "done")) != "done":
         outcome: Outcome = "skipped" if status == "skipped" else "failed"
         return Verdict(
@@ -93,7 +91,7 @@ def shells_of(row: Mapping[str, Any]) -> list[int]:
     return sorted(int(match[1]) for match in found if match)
 
 
-def _headline(cells: Mapping[str, Any], losses: list[Finding]) -> tuple[Outcome, str]:
+def _headline(cells: Mapping[str, Any], losses: list[Remark]) -> tuple[Outcome, str]:
     if losses:
         kept = _kept(cells) if losses[0].flag in LEAST_KEPT else ""
         return "removed_signal", f"Denoising removed signal as well as noise{kept and f': it kept {kept}'}."
@@ -131,9 +129,9 @@ def as_percent(share: float) -> str:
     return f"{min(max(share, 0), 1):.0%}"
 
 
-def _unmeasured(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _unmeasured(cells: Mapping[str, Any]) -> Iterator[Remark]:
     if "withheld" not in cells and "volumes" in cells:
-        yield Finding(
+        yield Remark(
             "unmeasured",
             "Release 0.1.0 made this run, and did not measure the signal kept. Its default denoiser can lose "
             "three quarters of the detail that tells crossing fibres apart. Run the participant level again.",
@@ -141,80 +139,80 @@ def _unmeasured(cells: Mapping[str, Any]) -> Iterator[Finding]:
         )
 
 
-def _signal_losses(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _signal_losses(cells: Mapping[str, Any]) -> Iterator[Remark]:
     for name, least in LEAST_KEPT.items():
         if name in cells and cells[name] + cells[f"{name}_uncertainty"] / 2 < least:
-            yield Finding(
+            yield Remark(
                 name,
                 f"Denoising kept only {as_percent(cells[name])} of {_SIGNALS[name]} in white matter (angular "
                 f"order {name[-1]}). {_EFFECTS[name]}",
             )
     if cells.get("error_left", 0) - cells.get("error_left_uncertainty", 0) > 1:
-        yield Finding(
+        yield Remark(
             "error_left",
             f"The denoised scan is {cells['error_left']:.2f} times as far from the truth as the raw one.",
         )
     if "anatomy_index" in cells and cells["anatomy_index"] > cells["anatomy_limit"]:
-        yield Finding(
+        yield Remark(
             "anatomy",
             f"The residuals hold anatomy: they are {cells['anatomy_index']:.1f} times as strong along the "
             f"scan's own contrasts as elsewhere (limit {cells['anatomy_limit']:.1f}). The image was blurred.",
         )
     if cells.get("residual_sd", 0) > RESIDUAL_SD_LIMIT:
-        yield Finding(
+        yield Remark(
             "residual_spread",
             f"The residuals' standard deviation is {cells['residual_sd']:.2f} σ, and noise explains at most "
             "1 σ. Either signal was removed or the noise map is too low.",
         )
     if abs(cells.get("residual_mean", 0)) > RESIDUAL_MEAN_LIMIT:
-        yield Finding(
+        yield Remark(
             "residual_mean",
             f"Denoising shifted the mean signal by {-cells['residual_mean']:+.2f} σ, which biases "
             "diffusivity.",
         )
     # The repeats keep their noise floor, so removing it counts as error against them.
     if cells.get("repeat_error", 0) > REPEAT_ERROR_LIMIT and not cells.get("rician"):
-        yield Finding(
+        yield Remark(
             "repeat_error",
             f"Against its repeats, the denoised scan has {cells['repeat_error']:.2f} times the raw scan's "
             "error.",
         )
 
 
-def _noise_floor(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _noise_floor(cells: Mapping[str, Any]) -> Iterator[Remark]:
     low = [b for b in shells_of(cells) if cells[f"snr_before_b{b}"] < LOW_SNR]
     if low and cells.get("data_kind") == "magnitude" and not cells.get("rician"):
         where = ", ".join(f"{cells[f'snr_before_b{b}']:.1f} at b={b}" for b in low)
-        yield Finding(
+        yield Remark(
             "noise_floor",
             f"The SNR is low ({where}), so the noise floor raises the magnitude signal, and denoising keeps "
             "that bias. Run again with --rician or, better, with the phase images.",
         )
 
 
-def _artefacts(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _artefacts(cells: Mapping[str, Any]) -> Iterator[Remark]:
     if dropped := cells.get("dropped_slices"):
         named = ", ".join(dropped[:_MOST_SLICES_NAMED]) + (", …" if len(dropped) > _MOST_SLICES_NAMED else "")
-        yield Finding(
+        yield Remark(
             "dropped_slices",
             f"Signal dropped out of {_count(len(dropped), 'slice')} ({named}; counting from 0). Denoising "
             "does not repair this: use eddy --repol, or leave those volumes out.",
         )
     if count := cells.get("nonfinite_voxels"):
-        yield Finding(
+        yield Remark(
             "nonfinite",
             f"The input is NaN or infinite in {_count(count, 'voxel')}, which no metric here includes.",
         )
     size = cells.get("fd_radius", HEAD_RADIUS_MM) / HEAD_RADIUS_MM
     mean, largest = cells.get("fd_mean", 0), cells.get("fd_max", 0)
     if mean > size * MEAN_DISPLACEMENT_LIMIT or largest > size * DISPLACEMENT_LIMIT:
-        yield Finding(
+        yield Remark(
             "motion",
             f"Large motion: framewise displacement is {mean:.2g} mm on average and {largest:.2g} mm at most.",
         )
 
 
-def _interpolation(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _interpolation(cells: Mapping[str, Any]) -> Iterator[Remark]:
     correlation = [cells.get(f"noise_correlation_{axis}", 0.0) for axis in "ijk"]
     acquired, recon = cells.get("acquired_matrix"), cells.get("recon_matrix")
     measured = "Neighbouring voxels' noise correlates by {:.2f}, {:.2f} and {:.2f} along the three axes."
@@ -225,16 +223,16 @@ def _interpolation(cells: Mapping[str, Any]) -> Iterator[Finding]:
         cause = "This scan seems to have been interpolated, by the scanner or by an earlier step."
     else:
         if max(correlation) > CORRELATED:
-            yield Finding("correlated", f"{measured} Partial Fourier and k-space filters do this.", False)
+            yield Remark("correlated", f"{measured} Partial Fourier and k-space filters do this.", False)
         return
     effect = "The default method allows for this, but correlated noise is harder to tell from signal."
-    yield Finding("interpolated", " ".join(filter(None, (cause, measured, effect))), False)
+    yield Remark("interpolated", " ".join(filter(None, (cause, measured, effect))), False)
 
 
-def _phase(cells: Mapping[str, Any]) -> Iterator[Finding]:
+def _phase(cells: Mapping[str, Any]) -> Iterator[Remark]:
     # The phase correction raises its own warnings; this note gives its figures in every case.
     if "phase_imaginary_spread" in cells:
-        yield Finding(
+        yield Remark(
             "phase",
             f"The phase was removed with a filter {cells['phase_filter_width']:.1f} voxels wide. The "
             f"discarded imaginary part has a spread of {cells['phase_imaginary_spread']:.2f} σ in tissue (1 "

@@ -13,13 +13,15 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit import audit
+from kpca_bids.correct.transforms import resample_series, rotate_bvecs
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
 from kpca_bids.evaluate.gold_standard import AlignedRun, RunningMean, match_scale
 from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
 from kpca_bids.evaluate.pair import ScanPair, brain_box
 from kpca_bids.evaluate.quality import assess
+from kpca_bids.findings import Finding
 from kpca_bids.interfaces.external.fsl import read_matrices
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.registration import AlignRepeat, EstimateMotion
@@ -37,7 +39,6 @@ from kpca_bids.io.images import (
 )
 from kpca_bids.io.maps import load_mask
 from kpca_bids.io.scan import Scan, load_scan
-from kpca_bids.models.registration.transforms import resample_series, rotate_bvecs
 from kpca_bids.models.requirements import motion_skip_reason
 
 _LARGEST_TURN = 5.0  # degrees
@@ -145,14 +146,14 @@ class PoolRepeats(ScanInterface):
                 repeat = match_scale(self._align(files, image, mask), own)
             except InputError as error:
                 warnings.append(
-                    Notice("repeat-left-out", f"The repeat {name} was left out of the comparison: {error}")
+                    Finding("repeat-left-out", f"The repeat {name} was left out of the comparison: {error}")
                 )
                 continue
             pool.add(name, repeat)
             turn = largest_angle(own.bvecs[table.is_directed], repeat.bvecs[table.is_directed])
             if turn > _LARGEST_TURN:
                 warnings.append(
-                    Notice(
+                    Finding(
                         "repeat-turned",
                         f"The head turned {turn:.0f}° in {name}, which blurs the mean's directions.",
                     )

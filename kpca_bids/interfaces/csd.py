@@ -6,7 +6,7 @@ from functools import partial
 from nipype.interfaces.base import File
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.interfaces.external.mrtrix import deconvolve_with_mrtrix
 from kpca_bids.interfaces.scan import BackendInputSpec, ReportingOutputSpec, ScanInterface
 from kpca_bids.io.gradients import GradientTable
@@ -69,24 +69,24 @@ class FitCsd(ScanInterface):
 def _warnings(result: CsdResult, table: GradientTable) -> Iterator[str]:
     if result.response_voxels == 0:
         sentence = "No white matter was found, so the fibre orientation maps are empty. Check the brain mask."
-        yield Notice("no-white-matter", sentence, "problem")
+        yield Finding("no-white-matter", sentence, "problem")
         return
     if result.response_voxels < _FEW_RESPONSE_VOXELS:
-        yield Notice(
+        yield Finding(
             "few-response-voxels",
             "There is so little white matter that CSD's response function rests on "
             f"{result.response_voxels} voxels. The fibre orientations are unreliable.",
             "problem",
         )
     if result.response_fa < _FLAT_RESPONSE_FA:
-        yield Notice(
+        yield Finding(
             "flat-response",
             f"Even the most anisotropic tissue has an FA of only {result.response_fa:.2f}, so CSD's response "
             "function is nearly round and the fibre orientations may be noise. Check the b-vectors.",
             "problem",
         )
     if result.tissues is None and multi_tissue_volumes(table):
-        yield Notice(
+        yield Finding(
             "single-tissue-csd",
             "The mask holds too little grey matter or CSF for multi-tissue CSD, so only the shell at "
             f"b={result.bvalues[-1]:g} was deconvolved.",

@@ -7,6 +7,10 @@ import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, isdefined, traits
 
 from kpca_bids.arrays import Array
+from kpca_bids.correct.motion.b0_alignment import align_references
+from kpca_bids.correct.motion.head_motion import head_motion
+from kpca_bids.correct.motion.motion import estimate_motion, repeat_warnings
+from kpca_bids.correct.transforms import Grid, resample_series, rotate_bvecs
 from kpca_bids.errors import InputError
 from kpca_bids.interfaces.external.fsl import flirt_affine, flirt_rigid, read_matrices, write_matrices
 from kpca_bids.interfaces.scan import (
@@ -20,10 +24,6 @@ from kpca_bids.io.atomic import write_text
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import Image, open_image
 from kpca_bids.io.maps import load_mask
-from kpca_bids.models.registration.b0_alignment import align_references
-from kpca_bids.models.registration.head_motion import head_motion
-from kpca_bids.models.registration.motion import estimate_motion, repeat_warnings
-from kpca_bids.models.registration.transforms import Grid, resample_series, rotate_bvecs
 from kpca_bids.models.requirements import motion_skip_reason
 
 

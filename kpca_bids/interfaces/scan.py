@@ -7,12 +7,12 @@ from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.errors import InputError
 from kpca_bids.interfaces.base import ThreadedInputSpec
 from kpca_bids.io.gradients import GradientTable, read_gradients
 from kpca_bids.io.images import Image, grid_shape, load_data, save_like
-from kpca_bids.models.registration.transforms import Grid
 
 
 class ScanInputSpec(ThreadedInputSpec):

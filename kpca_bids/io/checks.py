@@ -8,7 +8,8 @@ import numpy as np
 
 from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.encoding import fitted_volumes
 from kpca_bids.io.bids.names import beside
 from kpca_bids.io.bids.runs import Run
@@ -113,7 +114,9 @@ def _check(run: Run, b0_threshold: float, mem_gb: float | None, is_part: bool) -
     warnings += tuple(_interpolation_warnings(run.metadata))
     fitted, reason = fitted_volumes(run, table)
     if reason:
-        warnings += (Notice("volumes-not-fitted", f"{reason}. They are denoised, and kept out of the fits."),)
+        warnings += (
+            Finding("volumes-not-fitted", f"{reason}. They are denoised, and kept out of the fits."),
+        )
     uses_phase = loads_complex and not run.ignore_phase
     return RunCheck("ok", "", warnings, shape, table, uses_phase, fitted if reason else None)
 
@@ -136,7 +139,7 @@ def _stand_in_warnings(table: GradientTable) -> list[str]:
         f"There is no b=0 volume, so those at b={lowest:g} serve for the mask and for motion correction. "
         "The tensor is fitted with their true b-value."
     )
-    return [Notice("b0-stand-in", text)]
+    return [Finding("b0-stand-in", text)]
 
 
 def _interpolation_warnings(metadata: dict[str, Any]) -> list[str]:
@@ -145,7 +148,7 @@ def _interpolation_warnings(metadata: dict[str, Any]) -> list[str]:
         return []
     if 0 < INTERPOLATED_RATIO * acquired < stored:
         return [
-            Notice(
+            Finding(
                 "interpolated",
                 f"The sidecar shows that the scanner interpolated the image, from {acquired} to {stored} "
                 "phase-encoding lines. Neighbouring voxels then share noise, which limits any denoiser.",

@@ -6,7 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.io.headers import NIFTI_SUFFIXES, read_header
 
 _UNITS = {1: ("metres", 1e3), 3: ("microns", 1e-3)}  # by the lowest three bits of xyzt_units
@@ -28,7 +28,7 @@ def settle_geometry(image: nib.Nifti1Image) -> None:
     image.affine[:3] *= _millimetres(header)[0]
 
 
-def geometry_warnings(path: str | Path) -> list[Notice]:
+def geometry_warnings(path: str | Path) -> list[Finding]:
     """Say what had to be assumed about an image's place in the world."""
     path = Path(path)
     if not path.name.lower().endswith(NIFTI_SUFFIXES):
@@ -39,7 +39,7 @@ def geometry_warnings(path: str | Path) -> list[Notice]:
             f"{path.name} gives its voxels as {header['pixdim'][1]:g} {unit} wide, which no scan has. They "
             "were taken for millimetres. Correct xyzt_units in its header."
         )
-        notices.append(Notice("implausible-units", text))
+        notices.append(Finding("implausible-units", text))
     forms = [1 <= header[f"{form}_code"] <= 5 for form in ("qform", "sform")]
     if not any(forms):
         text = (
@@ -47,7 +47,7 @@ def geometry_warnings(path: str | Path) -> list[Notice]:
             "FSL reads it, with the first axis from right to left, and the outputs state that matrix so that "
             "FSL and MRtrix agree on them. Convert the scan again to get its true orientation."
         )
-        notices.append(Notice("no-orientation", text))
+        notices.append(Finding("no-orientation", text))
     elif all(forms):
         notices += _disagreement(header, path.name)
     return notices
@@ -62,7 +62,7 @@ def _millimetres(header: nib.Nifti1Header) -> tuple[float, str]:
     return (1.0, name) if mislabelled else (scale, "")
 
 
-def _disagreement(header: nib.Nifti1Header, name: str) -> list[Notice]:
+def _disagreement(header: nib.Nifti1Header, name: str) -> list[Finding]:
     corners = np.array([[*corner, 1] for corner in product(*((0, size) for size in header["dim"][1:4]))])
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
     try:
@@ -78,4 +78,4 @@ def _disagreement(header: nib.Nifti1Header, name: str) -> list[Notice]:
         "used, and the outputs keep both, so other programs may place them differently"
         f"{' or swap left and right' * bool(mirrored)}. Copy the right one over the other, as fslorient does."
     )
-    return [Notice("forms-disagree", text, "problem" if mirrored else "warning")]
+    return [Finding("forms-disagree", text, "problem" if mirrored else "warning")]

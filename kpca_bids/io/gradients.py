@@ -8,7 +8,8 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.limits import MAX_BVALUE, MAX_VOLUMES
 from kpca_bids.io.numbers import read_numbers
@@ -128,7 +129,7 @@ def read_gradients(
     warnings: list[str] = []
     if scaled.size:
         warnings.append(
-            Notice(
+            Finding(
                 "bvec-length",
                 f"{scaled.size} b-vectors in {Path(bvec).name} are not of unit length ({scaled.min():.3g} to "
                 f"{scaled.max():.3g}) and were normalised. The b-values are kept, unless the signal shows "

@@ -5,7 +5,8 @@ import math
 from pathlib import Path
 from typing import Any
 
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.files import open_input
 from kpca_bids.io.limits import MAX_JSON_DEPTH, MAX_TEXT_BYTES
 
@@ -29,7 +30,7 @@ def read_text(path: str | Path) -> tuple[str, list[str]]:
     except UnicodeDecodeError:
         text = content.decode("utf-8", errors="surrogateescape").translate(_STRAY_BYTES)
         warnings.append(
-            Notice(
+            Finding(
                 "text-encoding",
                 f"{Path(path).name} is not UTF-8 and was read as Windows-1252, so accented letters may be "
                 "wrong. Save it as UTF-8.",

@@ -7,15 +7,14 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.deconvolution import CsdInput, deconvolve_builtin
 from kpca_bids.models.harmonics import PEAK_COUNT, SMALLEST_PEAK, degrees
 from kpca_bids.models.mask import tissue_masks
 from kpca_bids.models.requirements import csd_volumes, multi_tissue_volumes
 from kpca_bids.models.tensor import TensorMaps, fit_tensor
-from kpca_bids.models.voxels import gather, scatter
-
-from .registration.transforms import Grid
+from kpca_bids.voxels import gather, scatter
 
 TISSUES = ("WM", "GM", "CSF")
 _RESPONSE_VOXELS = 300  # as in MRtrix's dwi2response tournier

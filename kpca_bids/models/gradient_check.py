@@ -1,4 +1,4 @@
-"""Notice flipped or permuted b-vectors: with the right ones, fibres point to voxels that continue them.
+"""Finding flipped or permuted b-vectors: with the right ones, fibres point to voxels that continue them.
 
 The idea is the fibre coherence index of Schilling et al. (Magn Reson Imaging 2019). A wrong table turns
 every tensor in the same way, so one fit serves for all 24 candidates.
@@ -9,9 +9,8 @@ from itertools import permutations
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import Notice
-
-from .registration.transforms import Grid
+from kpca_bids.correct.transforms import Grid
+from kpca_bids.findings import Finding
 
 _MIN_VOXELS = 200
 _MAX_VOXELS = 10_000
@@ -57,7 +56,7 @@ def gradient_warning(v1: Array, fa: Array, wm_mask: Mask, affine: Array) -> str 
     change = ", ".join(
         ("-" if sign < 0 else "") + "xyz"[axis] for axis, sign in zip(order, signs, strict=True)
     )
-    return Notice(
+    return Finding(
         "bvec-orientation",
         f"The b-vectors look {'flipped' if order == (0, 1, 2) else 'permuted'}: the fibres' coherence rises "
         f"from {given.mean():.2f} to {best.mean():.2f} when (x, y, z) is replaced by ({change}). "

@@ -4,10 +4,10 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.models.morphology import dilate, erode, fill_holes, large_parts
-from kpca_bids.models.voxels import mean_volume
 from kpca_bids.smoothing import smooth
+from kpca_bids.voxels import mean_volume
 
 # The lengths suit a human head. They and the shares were set by looking at scans from five scanners.
 _SMOOTHING_MM = 1.5
@@ -88,7 +88,7 @@ def mask_warnings(
         )
     else:
         return []
-    return [Notice("mask-mismatch", text, "problem")]
+    return [Finding("mask-mismatch", text, "problem")]
 
 
 def tissue_masks(fa: Array, md: Array, mask: Mask) -> tuple[Mask, Mask]:

@@ -7,7 +7,7 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.requirements import tensor_volumes
-from kpca_bids.models.voxels import gather, scatter
+from kpca_bids.voxels import gather, scatter
 
 _ROWS, _COLUMNS = np.triu_indices(3)  # xx xy xz yy yz zz
 _SQUARE = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kpca_bids.denoise import denoise, estimate_noise
-from kpca_bids.errors import code_of
 from kpca_bids.evaluate.phantom.scan import make_phantom
+from kpca_bids.findings import code_of
 from tests.denoise.scans import error_left, head, rms
 
 SHELLS = make_phantom((24, 28, 14), shells={1000: 16, 2500: 20}, b0_count=3, snr=20, noise_variation=0)

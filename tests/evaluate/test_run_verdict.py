@@ -1,13 +1,13 @@
 import pytest
 
-from kpca_bids.errors import Notice
 from kpca_bids.evaluate.run_verdict import judge_run, run_verdict_cells
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.qc import read_qc, write_qc
 
 GOOD = {"status": "done", "residual_sd": 0.9, "anatomy_index": 0.5, "anatomy_limit": 1.5}
-WARNING = Notice("text-encoding", "Read as Latin-1.")
-REPAIR = Notice("gain-step", "Divided by 1.6.", "repaired")
-PROBLEM = Notice("drift", "The signal drifts.", "problem")
+WARNING = Finding("text-encoding", "Read as Latin-1.")
+REPAIR = Finding("gain-step", "Divided by 1.6.", "repaired")
+PROBLEM = Finding("drift", "The signal drifts.", "problem")
 
 
 @pytest.mark.parametrize(

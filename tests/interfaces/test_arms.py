@@ -2,10 +2,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.interfaces.arms import PoolRepeats, PrepareArms
 from kpca_bids.interfaces.external.fsl import write_matrices
-from kpca_bids.models.registration.transforms import Grid
 
 OPTIONS = {"shape": (26, 30, 16), "shells": {1000: 6}, "b0_count": 1, "snr": 30, "voxel_size": (5, 5, 5)}
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from kpca_bids.evaluate.phantom.protocols import make_protocol
-from kpca_bids.interfaces.protocols.merge import CheckAgreement
-from kpca_bids.interfaces.protocols.series import Unring
+from kpca_bids.interfaces.runs.merge import CheckAgreement
+from kpca_bids.interfaces.series import Unring
 from tests.io.samples import save, save_table, signal
 
 

@@ -8,11 +8,11 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.evaluate.phantom.scan import make_phantom, spread_directions
 from kpca_bids.io.gradients import GradientTable, read_gradients, write_gradients
 from kpca_bids.io.images import load_data
 from kpca_bids.models.mask import brain_mask
-from kpca_bids.models.registration.transforms import Grid
 
 _OBLIQUE = Rotation.from_euler("xyz", [20, -15, 30], degrees=True).as_matrix()
 AFFINES = {

@@ -7,6 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.evaluate.phantom.scan import Tissue, make_phantom
 from kpca_bids.interfaces.external.mrtrix import deconvolve_with_mrtrix
 from kpca_bids.io.gradients import GradientTable
@@ -14,7 +15,6 @@ from kpca_bids.models.csd import fit_csd
 from kpca_bids.models.deconvolution import deconvolve_builtin
 from kpca_bids.models.harmonics import basis, find_peaks
 from kpca_bids.models.mask import tissue_masks
-from kpca_bids.models.registration.transforms import Grid
 from kpca_bids.models.tensor import fit_tensor
 from tests.models.scans import AFFINES, angle, crossing_scan, fibre_scan, read, real_scan, unit
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kpca_bids.errors import Notice
 from kpca_bids.evaluate.columns import describe
 from kpca_bids.evaluate.phantom.scan import make_phantom
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.reports import subject
@@ -54,14 +54,14 @@ def test_a_blur_in_the_denoisers_place_is_called_out(tmp_path):
 
 
 def test_the_whole_runs_verdict_leads_and_the_gravest_finding_comes_first(tmp_path, measured):
-    repaired = Notice("gain-step", "The gain was mended.", "repaired")
+    repaired = Finding("gain-step", "The gain was mended.", "repaired")
     store(tmp_path, "sub-01", measured, warnings=["A remark.", repaired])
     assert '<span class="badge">Repaired' in report(tmp_path)
     store(
         tmp_path,
         "sub-01",
         measured,
-        warnings=["A remark.", repaired, Notice("x", "It is flipped.", "problem")],
+        warnings=["A remark.", repaired, Finding("x", "It is flipped.", "problem")],
     )
     page = report(tmp_path)
     parts = ["Check before use", "may be wrong", "Problem.</b> It is", "Repaired.</b> The", "Warning.</b> A"]

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kpca_bids.errors import level_of
 from kpca_bids.evaluate.run_verdict import judge_run
+from kpca_bids.findings import level_of
 from kpca_bids.io.bids import names
 
 from ..engine.logs import CONSOLE

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 from nipype import IdentityInterface, Node, Workflow
 
-from kpca_bids.interfaces.protocols.joint import JointDenoise
-from kpca_bids.interfaces.protocols.merge import MergeRuns
+from kpca_bids.interfaces.runs.joint import JointDenoise
+from kpca_bids.interfaces.runs.merge import MergeRuns
 
 from ..planning.memory import denoiser_limit_gb, step_gb
 from ..planning.recipe import Recipe

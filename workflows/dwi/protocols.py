@@ -6,9 +6,9 @@ from nipype import Node
 
 from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.protocols.merge import CheckAgreement, MergeRuns
-from kpca_bids.interfaces.protocols.series import SelectVolumes, Unring
-from kpca_bids.interfaces.protocols.summary import MeasureMerged
+from kpca_bids.interfaces.runs.merge import CheckAgreement, MergeRuns
+from kpca_bids.interfaces.runs.summary import MeasureMerged
+from kpca_bids.interfaces.series import SelectVolumes, Unring
 
 
 def init_unring_node(

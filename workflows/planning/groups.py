@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpca_bids.correct.motion.b0_alignment import align_references
+from kpca_bids.correct.transforms import Grid, resample_series
 from kpca_bids.denoise.joint import MOST_DISPLACEMENT
 from kpca_bids.denoise.matching import bright_part, displacement, like_images
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.groups import group_runs
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck
 from kpca_bids.io.gradients import join_tables
 from kpca_bids.io.images import grid_shape
 from kpca_bids.io.scan import load_signal
-from kpca_bids.models.registration.b0_alignment import align_references
-from kpca_bids.models.registration.transforms import Grid, resample_series
 
 from ..settings import Settings
 from ..steps import choose_steps
@@ -35,7 +36,7 @@ def plan_groups(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
     notices = grouping.notices
     if not settings.uses_groups:
         text = "--compare and --register-first take each run alone, so its MultipartID was not used."
-        notices, groups = {run: [Notice("not-combined", text)] for run in groups}, {}
+        notices, groups = {run: [Finding("not-combined", text)] for run in groups}, {}
     planned = [
         replace(plan, group=groups.get(plan.run, ()), warnings=(*plan.warnings, *notices.get(plan.run, ())))
         for plan in plans
@@ -55,7 +56,7 @@ def plan_groups(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
 def _missing_parts(merged: Run, plans: Sequence[RunPlan]) -> tuple[str, ...]:
     label = merged.metadata.get("MultipartID")
     return tuple(
-        Notice("part-missing", f"{plan.run.stem} has the same MultipartID, but was {plan.state}.")
+        Finding("part-missing", f"{plan.run.stem} has the same MultipartID, but was {plan.state}.")
         for plan in plans
         if plan.state in ("skipped", "refused")
         and label

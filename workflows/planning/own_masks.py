@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.masks import find_mask
 from kpca_bids.io.images import open_image
 from kpca_bids.io.maps import load_mask
@@ -43,4 +44,4 @@ def with_own_masks(plan: RunPlan, folders: Sequence[Path]) -> RunPlan:
         f"--derivatives holds no {plan.run.stem}_desc-brain_mask.nii.gz in the run's dwi folder, "
         "so the automatic mask was used."
     )
-    return replace(plan, warnings=(*plan.warnings, Notice("no-own-mask", sentence)))
+    return replace(plan, warnings=(*plan.warnings, Finding("no-own-mask", sentence)))

@@ -9,7 +9,8 @@ from kpca_bids.arrays import Array
 from kpca_bids.denoise.api import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.denoise.phase.floor import rician_options
-from kpca_bids.errors import InputError, Notice, code_of
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding, code_of
 from kpca_bids.resources import available_cpus
 
 from .kspace import check_images, check_kspace, to_images
@@ -141,7 +142,7 @@ def _choose_whitening(
         "The coils were not whitened: the images have too little background with noise in every coil. "
         "Correlated coils are denoised less well. Give a noise scan or a covariance."
     )
-    return None, "none", [Notice("not-whitened", warning)]
+    return None, "none", [Finding("not-whitened", warning)]
 
 
 def _mix(coils: Array, matrix: Array) -> None:
@@ -164,7 +165,7 @@ def _split_phase(coils: Array, nthreads: int) -> tuple[Array, list[dict[str, Any
         return real, parameters, []
     first = min(warned)
     others = f" {len(warned) - 1} more coils have a phase warning." if len(warned) > 1 else ""
-    return real, parameters, [Notice(code_of(one), f"Coil {first}: {one}{others}") for one in warned[first]]
+    return real, parameters, [Finding(code_of(one), f"Coil {first}: {one}{others}") for one in warned[first]]
 
 
 def _combine(coils: Array, mixing: Array | None) -> tuple[Array, Array]:

@@ -9,7 +9,8 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.denoise import mppca, qspace
 from kpca_bids.denoise.patches.shapes import Shape
 from kpca_bids.denoise.prepare import Job
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 
 from . import eigen as eigen_noise
 from .interleaving import Interleaving
@@ -125,7 +126,7 @@ def judge(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:
     """Return warnings on the noise, and on a map that disagrees with the eigenvalues."""
     if found.noise_free:
         return (
-            Notice(
+            Finding(
                 "noise-free",
                 "The image has next to no thermal noise of its own: it seems to be denoised already or "
                 "simulated without noise. It was returned unchanged.",
@@ -136,7 +137,7 @@ def judge(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:
     unknown = int(np.sum(sigma[tissue] == 0))
     if unknown:
         warnings.append(
-            Notice(
+            Finding(
                 "noise-map-gaps",
                 f"The noise map is zero or missing in {unknown} bright voxels, which were not denoised.",
             )
@@ -147,7 +148,7 @@ def judge(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:
         if not 1 / MAX_DISAGREEMENT <= ratio <= MAX_DISAGREEMENT:
             effect = "fine detail may be removed" if ratio > 1 else "noise may be left"
             warnings.append(
-                Notice(
+                Finding(
                     "noise-map-disagrees",
                     f"The noise map reads {ratio:.2f} times the eigenvalue estimate, so {effect}.",
                 )
@@ -160,14 +161,14 @@ def _origin_warnings(found: Survey) -> Iterator[str]:
     lowest, middle, _ = sorted(found.correlation)
     uneven = found.eigen.flatness < LEAST_FLATNESS or lowest > MOST_SLICE_CORRELATION
     if uneven and found.eigen.noise_share < LEAST_NOISE_SHARE:
-        yield Notice(
+        yield Finding(
             "not-thermal-noise",
             "What varies in this image does not look like thermal noise: it seems to be denoised already, "
             "smoothed or resampled. Little was removed. Denoise the scanner's original if you have it.",
         )
     elif middle > INTERPOLATED_CORRELATION or found.interleaving.images > 1:
         values = ", ".join(f"{value:.2f}" for value in found.correlation)
-        yield Notice(
+        yield Finding(
             "interpolated",
             f"The noise is correlated between neighbouring voxels ({values}): the scanner interpolated "
             "the image, or it was resampled. "

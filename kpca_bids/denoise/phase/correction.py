@@ -8,7 +8,8 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 
 from .filter import WIDTHS, PhaseFilter
 from .survey import Survey, dimmest_volumes, find_slice_axis, finite, survey_noise
@@ -87,7 +88,7 @@ def _already_real(data: Array, phasors: Array | None) -> PhaseResult:
     if phasors is not None:
         phasors[...] = 1
     warning = "The phase is zero everywhere, so it was not corrected: any noise floor is still there."
-    return PhaseResult(real, {}, (Notice("phase-zero", warning),))
+    return PhaseResult(real, {}, (Finding("phase-zero", warning),))
 
 
 def _correct_slice(stack: Array, survey: Survey, index: int, real: Array, removed: Array | None) -> Array:
@@ -171,12 +172,12 @@ def _judge(parameters: dict[str, Any]) -> tuple[str, ...]:
             f"The discarded imaginary part holds only {ratio:.2f} times the magnitude's noise. The phase "
             "seems to have been smoothed already, so the noise floor stays: use the magnitude with --rician."
         )
-        warnings.append(Notice("phase-smoothed", text))
+        warnings.append(Finding("phase-smoothed", text))
     if leaking > 0.01:
         text = (
             f"In {leaking:.0%} of the slices the phase changes faster than the filter can follow: the "
             "imaginary part holds signal as well as noise. Their magnitude was used, and some noise floor "
             "remains there. If that is most of the scan, use the magnitude alone, with --rician."
         )
-        warnings.append(Notice("phase-rough", text))
+        warnings.append(Finding("phase-rough", text))
     return tuple(warnings)

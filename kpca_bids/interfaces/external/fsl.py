@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kpca_bids.arrays import Array
+from kpca_bids.correct.transforms import Grid, from_flirt, to_flirt
 from kpca_bids.interfaces.external.programs import (
     program_version,
     read_image,
@@ -15,9 +16,8 @@ from kpca_bids.interfaces.external.programs import (
     write_image,
 )
 from kpca_bids.io.gradients import GradientTable, write_gradients
-from kpca_bids.models.registration.transforms import Grid, from_flirt, to_flirt
 from kpca_bids.models.tensor import TensorInput, TensorMaps, tensor_maps
-from kpca_bids.models.voxels import finite, scatter
+from kpca_bids.voxels import finite, scatter
 
 # A head in a coil is never far enough from the reference to need a search, and the contrasts are alike.
 FLIRT_OPTIONS = ("-cost", "normcorr", "-nosearch")

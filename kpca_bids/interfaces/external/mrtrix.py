@@ -13,7 +13,7 @@ from kpca_bids.arrays import Array
 from kpca_bids.interfaces.external.programs import read_image, run_program, scratch_folder, write_image
 from kpca_bids.models.deconvolution import CsdInput
 from kpca_bids.models.harmonics import PEAK_COUNT, degrees, hemisphere
-from kpca_bids.models.voxels import finite
+from kpca_bids.voxels import finite
 
 # MRtrix's defaults, in place of whatever a user's or a site's mrtrix.conf says.
 _SETTINGS = {"BZeroThreshold": "10", "BValueEpsilon": "80", "FailOnWarn": "false"}

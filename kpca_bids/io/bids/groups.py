@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from itertools import count
 
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.encoding import ECHO_TOLERANCE
 from kpca_bids.io.bids.names import split_name
 from kpca_bids.io.bids.runs import Run
@@ -60,7 +61,7 @@ def group_runs(
                 reason = next(filter(None, (differ(one, two) for one in own for two in other)))
                 text = f"It was not {verb} {', '.join(run.stem for run in other)}: {reason}."
                 for run in own:
-                    grouping.notices.setdefault(run, []).append(Notice(code, text))
+                    grouping.notices.setdefault(run, []).append(Finding(code, text))
         return [runs for runs in sets if len(runs) > 1]
 
     def other_kind(one: Run, two: Run) -> str:

@@ -6,7 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.names import beside, split_name
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.headers import NIFTI_SUFFIXES
@@ -117,7 +118,7 @@ def _pair_parts(run: Run, files: list[Path]) -> Run:
     if "phase" in parts:
         raise InputError(f"{parts['phase']} is a phase with no magnitude. Add its part-mag image.")
     if "real" in parts:
-        warning = Notice(
+        warning = Finding(
             "real-part-only",
             f"{parts['real'].name} has no part-imag image, so it is taken as phase-corrected already. "
             "If it is not, the results are wrong: add the imaginary part.",
@@ -134,7 +135,7 @@ def _inherit(run: Run, inheritance: Inheritance) -> Run:
         owners = [table.with_suffix(suffix) for suffix in NIFTI_SUFFIXES] if table else []
         if table and run.dwi not in owners and any(owner.exists() for owner in owners):
             warnings.append(
-                Notice(
+                Finding(
                     "inherited-gradients",
                     f"{run.dwi.name} inherits {table.name}, which belongs to another image. "
                     "Check that both were acquired with the same gradients.",

@@ -9,7 +9,8 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
-from kpca_bids.errors import InputError, Notice, code_of, level_of
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding, code_of, level_of
 from kpca_bids.io.atomic import write_text
 
 FORMAT_VERSION = 2
@@ -80,7 +81,7 @@ def read_qc(path: Path) -> Row:
     row = {_RENAMED.get(version, {}).get(name, name): value for name, value in rows[0].items()}
     parts = [row.get(column, ()) for column in ("warning_codes", "warnings", "warning_levels")]
     if parts[0] and len(set(map(len, parts))) == 1:
-        row["warnings"] = list(map(Notice, *parts))
+        row["warnings"] = list(map(Finding, *parts))
     return row
 
 

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kpca_bids.errors import InputError, Notice
+from kpca_bids.errors import InputError
+from kpca_bids.findings import Finding
 from kpca_bids.io.bids.qc import read_qc, read_runs, write_qc
 
 
@@ -77,7 +78,7 @@ def test_a_bad_table_is_refused_and_counts_as_a_failed_run(tmp_path, content, me
 
 
 def test_warnings_keep_their_codes_through_a_pickle_and_the_table(tmp_path):
-    warnings = [pickle.loads(pickle.dumps(Notice("drift", "It drifts | a little."))), "Plain."]
+    warnings = [pickle.loads(pickle.dumps(Finding("drift", "It drifts | a little."))), "Plain."]
     write_qc(tmp_path / "qc.tsv", {"status": "done", "warnings": warnings})
     row = read_qc(tmp_path / "qc.tsv")
     assert row["warnings"] == ["It drifts | a little.", "Plain."]

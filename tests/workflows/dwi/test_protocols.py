@@ -8,13 +8,13 @@ import subprocess
 import numpy as np
 import pytest
 
+from kpca_bids.correct.unringing import unring
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.protocols import make_protocol
 from kpca_bids.evaluate.phantom.scan import Tissue, make_phantom
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.tensor import fit_tensor
-from kpca_bids.models.unringing import unring
 from kpca_bids.workflows.cli.parser import parse_settings
 from kpca_bids.workflows.planning.plan import make_plan
 from kpca_bids.workflows.slurm import main as slurm

@@ -4,7 +4,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from kpca_bids.errors import InputError, code_of
+from kpca_bids.errors import InputError
+from kpca_bids.findings import code_of
 from kpca_bids.io.bids import names
 from kpca_bids.workflows.cli.parser import parse_settings
 from kpca_bids.workflows.planning.plan import make_plan

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kpca_bids.evaluate.dropout import dropped_slices, relative_slice_signal
+from kpca_bids.audit.slices import dropped_slices, relative_slice_signal
 from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.io.bids.names import beside
 from kpca_bids.io.images import voxel_size

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.interpolation import grid_points, interpolate
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.smoothing import smooth
 
 from .alignment import MIN_POINTS, align_alike, correlation
 from .checks import STANDARD_ERRORS, improvement
-from .interpolation import grid_points, interpolate
 from .lattice import Lattice
 from .misalignment import CAUTION, misalignment, supported
-from .transforms import Grid
 
 _REFINEMENTS = 5
 _SETTLED_VOXELS = 0.02

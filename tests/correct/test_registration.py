@@ -5,13 +5,13 @@ import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
+from kpca_bids.correct.motion.b0_alignment import align_references
+from kpca_bids.correct.motion.checks import is_plausible
+from kpca_bids.correct.motion.lattice import Lattice
+from kpca_bids.correct.motion.motion import estimate_motion, repeat_warnings
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.denoise import denoise
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.models.registration.b0_alignment import align_references
-from kpca_bids.models.registration.checks import is_plausible
-from kpca_bids.models.registration.lattice import Lattice
-from kpca_bids.models.registration.motion import estimate_motion, repeat_warnings
-from kpca_bids.models.registration.transforms import Grid
 from tests.models.scans import AFFINES, displacement, head_scan, move, plant_motion, real_scan
 
 

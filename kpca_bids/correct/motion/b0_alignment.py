@@ -8,14 +8,14 @@ from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.models.voxels import finite
+from kpca_bids.correct.transforms import Grid, rotation_of
+from kpca_bids.voxels import finite
 
 from .alignment import MIN_POINTS, align_alike, align_unlike, correlation
 from .checks import STANDARD_ERRORS, improvement
 from .deep_csf import DeepCsf
 from .lattice import TO_RIGID, Lattice
 from .misalignment import misalignment, supported
-from .transforms import Grid, rotation_of
 
 _DARK_CSF_B = 700  # from here on CSF is darker than tissue
 _OUTLINE_REACH_VOXELS = 2  # twice the outline's bias: a match of the CSF further from it is a false one

@@ -10,10 +10,9 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.transforms import Grid, rotation_of
 from kpca_bids.defaults import HEAD_RADIUS_MM
 from kpca_bids.io.gradients import GradientTable
-
-from .transforms import Grid, rotation_of
 
 _HEAD_SPREAD_MM = 33  # the standard deviation of a small adult brain's points along its length
 _SAME_POSE_VOXELS = 0.25

@@ -7,8 +7,8 @@ from nipype.interfaces.base import DynamicTraitedSpec, File, traits
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
 from kpca_bids.evaluate.run_verdict import judge_run
+from kpca_bids.findings import Finding
 from kpca_bids.interfaces.metrics import BrainRegion, EvidenceOutputSpec, MeasureModels, ModelsInputSpec
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.scan import load_signal
@@ -38,7 +38,7 @@ class MeasureMerged(MeasureModels):
         inputs = self.inputs
         # Motion is measured anew, and all else that spoils a run spoils the merged models too.
         self._results["warnings"] = [
-            Notice(problem.code, f"In {stem}: {problem}", "problem")
+            Finding(problem.code, f"In {stem}: {problem}", "problem")
             for number, stem in enumerate(inputs.volumes)
             for problem in judge_run(getattr(inputs, f"metrics_{number}")).problems
             if problem.code != "motion"

@@ -10,9 +10,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.errors import Notice
+from kpca_bids.correct.transforms import Grid, resample_series
+from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.models.voxels import finite
+from kpca_bids.voxels import finite
 
 from .alignment import correlation
 from .b0_alignment import align_shell
@@ -20,7 +21,6 @@ from .checks import is_plausible
 from .lattice import Lattice
 from .misalignment import supported
 from .shell_alignment import Register, Shell, angular_modes
-from .transforms import Grid, resample_series
 
 _MIN_GROUP = 6
 _UNSURE_VOXELS = 0.3
@@ -101,13 +101,13 @@ def _within_shell(
 
 def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[str]:
     if unsure.any():
-        yield Notice(
+        yield Finding(
             "motion-unsure",
             f"Too little anatomy shows in {_list_volumes(unsure)} to measure motion of about a voxel or "
             "less, so such motion may remain.",
         )
     if unproven.any():
-        yield Notice(
+        yield Finding(
             "motion-unproven",
             f"Registration proposed to move {_list_volumes(unproven)} by more than half a voxel, but that "
             "fitted no better than leaving them, so it was not done. Look through the series for motion. "
@@ -115,7 +115,7 @@ def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[str]:
             "problem",
         )
     if wild.any():
-        yield Notice(
+        yield Finding(
             "motion-implausible",
             f"Registration failed for {_list_volumes(wild)}: the transform was far larger than an object of "
             "this size can move, and was not applied. Look at the scan for corrupt volumes.",
@@ -131,7 +131,7 @@ def repeat_warnings(
     moved = lattice.sample(lattice.blur(volume, grid), grid, matrix)
     target = lattice.sample(lattice.blur(reference, reference_grid), reference_grid, np.eye(4))
     agreement = correlation(moved, target, lattice.inside & np.isfinite(target))
-    warning = Notice(
+    warning = Finding(
         "repeat-mismatch",
         f"Two repeats match poorly after alignment (their b=0 images correlate at {agreement:.2f}), "
         "so errors against their average are unreliable.",

@@ -8,13 +8,13 @@ from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, isdefined
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
-from kpca_bids.errors import Notice
+from kpca_bids.correct.unringing import unring
+from kpca_bids.findings import Finding
 from kpca_bids.interfaces.base import ThreadedInputSpec
 from kpca_bids.interfaces.scan import ReportingOutputSpec, ScanInputSpec, ScanInterface
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import Image, save_like
 from kpca_bids.io.scan import load_signal
-from kpca_bids.models.unringing import unring
 
 
 class _UnringInputSpec(ThreadedInputSpec):
@@ -65,7 +65,7 @@ def _partial_fourier(sidecar: dict[str, Any]) -> list[str]:
         "The sidecar shows partial Fourier. Unringing assumes that all of k-space was acquired, so it leaves "
         "the wider ringing that partial Fourier adds. Look at the edges of the ventricles."
     )
-    return [Notice("partial-fourier", text)] if partial else []
+    return [Finding("partial-fourier", text)] if partial else []
 
 
 class _SelectInputSpec(ScanInputSpec):

@@ -8,10 +8,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.interpolation import interpolate_with_slopes, within
+from kpca_bids.correct.transforms import Grid
 
-from .interpolation import interpolate_with_slopes, within
 from .lattice import Lattice
-from .transforms import Grid
 
 MIN_POINTS = 50
 _MAX_STEPS = 25

@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.transforms import rotation_of
 
 from .alignment import MIN_POINTS
 from .lattice import Lattice
-from .transforms import rotation_of
 
 _MAX_STRETCH = 1.2
 _MAX_DEGREES = 25

@@ -12,7 +12,7 @@ from nibabel.affines import apply_affine
 from scipy import linalg
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.models.voxels import finite
+from kpca_bids.voxels import finite
 
 from .interpolation import grid_points, interpolate, within
 

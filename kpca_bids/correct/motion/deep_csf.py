@@ -11,13 +11,13 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.models.voxels import finite
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.smoothing import smooth
+from kpca_bids.voxels import finite
 
 from .alignment import MIN_POINTS, align_alike, correlation
 from .lattice import TO_RIGID, Lattice
 from .misalignment import misalignment
-from .transforms import Grid
 
 # Lengths are in voxels, or in what would be 2 mm in an adult's brain if that is more.
 _VOXELS_ACROSS_BRAIN = 57

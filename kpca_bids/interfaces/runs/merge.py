@@ -10,7 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from kpca_bids.arrays import Array
 from kpca_bids.denoise.joint import MOST_DISPLACEMENT, Series, join
 from kpca_bids.denoise.matching import displacement, like_images, match_gains, relative_contrast
-from kpca_bids.errors import Notice
+from kpca_bids.findings import Finding
 from kpca_bids.interfaces.scan import ReportingOutputSpec, ScanInputSpec, ScanInterface
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import Image, load_data, save_like
@@ -60,15 +60,15 @@ class MergeRuns(RunsInterface):
         )
         return runtime
 
-    def _inherited(self) -> list[Notice]:
+    def _inherited(self) -> list[Finding]:
         """What the audit found in a run holds for the merged models too."""
         return [
-            Notice(finding["Code"], f"In {stem}: {finding['Text']}", finding["Level"])
+            Finding(finding["Code"], f"In {stem}: {finding['Text']}", finding["Level"])
             for stem, audit in zip(self.inputs.stems, self._each("audit"), strict=True)
             for finding in (audit["Findings"] if audit else ())
         ]
 
-    def _unmatched(self, number: int) -> Notice:
+    def _unmatched(self, number: int) -> Finding:
         """A gain scales the noise too, so the same noise level speaks for the same gain."""
         first, own = (load_data(self._each("sigma")[n])[0] for n in (0, number))
         ratio = float(np.median(own[first > 0] / first[first > 0])) if first.any() else 1.0
@@ -77,7 +77,7 @@ class MergeRuns(RunsInterface):
             f"matched. Its noise is {ratio:.2f} times the first run's. If the scanner adjusted its gain "
             "between the runs, the merged models are wrong: use those of the single runs."
         )
-        return Notice("gain-unmatched", text, "warning" if abs(ratio - 1) <= _SAME_NOISE else "problem")
+        return Finding("gain-unmatched", text, "warning" if abs(ratio - 1) <= _SAME_NOISE else "problem")
 
 
 class _AgreementInputSpec(ScanInputSpec):
@@ -110,11 +110,11 @@ class CheckAgreement(ScanInterface):
                 "distortion is not corrected and the merged models are blurred. Use those of the single "
                 "runs, or take the export of --export-bids to a pipeline that corrects distortion."
             )
-            self._results["warnings"].append(Notice("runs-disagree", text, "problem"))
+            self._results["warnings"].append(Finding("runs-disagree", text, "problem"))
         elif contrast > _SAME_CONTRAST:
             text = (
                 f"The contrast of the merged runs differs by {contrast - 1:.0%}, as it does with another "
                 "echo or repetition time. No gain can match them, so the merged models are biased. Use those "
                 "of the single runs."
             )
-            self._results["warnings"].append(Notice("runs-differ-in-contrast", text, "problem"))
+            self._results["warnings"].append(Finding("runs-differ-in-contrast", text, "problem"))

@@ -7,9 +7,9 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from kpca_bids.correct.transforms import Grid, resample_series, rotate_bvecs, to_flirt
 from kpca_bids.interfaces.external.fsl import read_matrices, write_matrices
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.models.registration.transforms import Grid, resample_series, rotate_bvecs, to_flirt
 from kpca_bids.models.tensor import fit_tensor
 from kpca_bids.smoothing import smooth
 from tests.models.scans import AFFINES, angle, fibre_scan, read, real_scan, unit

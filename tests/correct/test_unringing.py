@@ -6,8 +6,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from kpca_bids.correct.unringing import unring
 from kpca_bids.evaluate.phantom.protocols import make_protocol
-from kpca_bids.models.unringing import unring
 
 
 @pytest.fixture(scope="module")

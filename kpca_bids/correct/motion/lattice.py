@@ -9,11 +9,10 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.models.voxels import finite
+from kpca_bids.correct.interpolation import grid_points, interpolate, within
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.smoothing import smooth
-
-from .interpolation import grid_points, interpolate, within
-from .transforms import Grid
+from kpca_bids.voxels import finite
 
 _SAMPLES = 8000
 _BLOCKS_AN_AXIS = 6

@@ -3,10 +3,10 @@ import pytest
 from nibabel.affines import from_matvec
 from scipy.spatial.transform import Rotation
 
+from kpca_bids.correct.motion.head_motion import head_motion
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.evaluate.phantom.scan import spread_directions
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.models.registration.head_motion import head_motion
-from kpca_bids.models.registration.transforms import Grid
 
 MASK = np.ones((15, 15, 15), dtype=bool)
 DIRECTIONS = np.random.default_rng(0).permutation(spread_directions(20))

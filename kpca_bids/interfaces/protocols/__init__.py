@@ -1,1 +1,0 @@
-"""Interfaces for runs that belong together, for other encodings, and for Gibbs ringing."""

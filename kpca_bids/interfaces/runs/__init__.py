@@ -1,0 +1,1 @@
+"""Interfaces that take several runs at once."""
