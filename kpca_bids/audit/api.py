@@ -14,7 +14,7 @@ from .derived import find_maps, find_traces
 from .gain import find_gain
 from .noise_only import find_noise_volumes, read_sigma
 from .rows import read_directionless, read_lengths
-from .sample import Sample, draw_sample
+from .sample import AuditedVoxels, pick_voxels
 from .wording import name_volumes
 from .wrapped import Wrap, find_wrap
 
@@ -88,7 +88,7 @@ def audit(
     """
     count, wrap = data.shape[3], find_wrap(data, step)
     findings = [wrap.finding] if wrap else []
-    sample, gain = draw_sample(data, wrap), np.ones(count)
+    sample, gain = pick_voxels(data, wrap), np.ones(count)
     if sample.pairs[0].shape[1] < _FEWEST_VOXELS:
         return Audit(table, np.ones(count, bool), gain, tuple(findings), None, wrap)
 
@@ -105,7 +105,9 @@ def audit(
     return Audit(table, kept, gain.round(5), tuple(findings), sigma, wrap)
 
 
-def _find_measurements(sample: Sample, table: GradientTable) -> tuple[Mask, float | None, list[Finding]]:
+def _find_measurements(
+    sample: AuditedVoxels, table: GradientTable
+) -> tuple[Mask, float | None, list[Finding]]:
     """Set aside blank volumes, maps, noise and traces, in that order: each would mislead the next search."""
     kept, sigma, findings = sample.tissue.any(axis=1), None, []
     kept &= (np.ptp(sample.tissue, axis=1) > 0) | (np.ptp(sample.tissue, axis=1).max() == 0)

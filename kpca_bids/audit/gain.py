@@ -10,7 +10,7 @@ from kpca_bids.io.gradients import GradientTable
 
 from .brightness import LIKELY, Brightness, comparable_groups
 from .joins import differs_in_contrast, find_unanchored_steps
-from .sample import Sample
+from .sample import AuditedVoxels
 from .wording import name_volumes
 
 #: The least changes that are reported, as log ratios. A still head's volumes scatter by about 0.01.
@@ -27,7 +27,7 @@ _DIVIDED_OUT = "The app divides this out for its models; the denoised series kee
 
 
 def find_gain(
-    sample: Sample, table: GradientTable, contrasts: Array, numbers: Array
+    sample: AuditedVoxels, table: GradientTable, contrasts: Array, numbers: Array
 ) -> tuple[Array, list[Finding]]:
     """Give each volume's gain relative to the first, where the data settle it, and the findings.
 

@@ -6,7 +6,7 @@ from kpca_bids.arrays import Array
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .sample import Sample, correlate
+from .sample import AuditedVoxels, correlate
 from .wording import name_volumes
 
 _LEAST_CONTRAST = 0.1  # log ratio; 20 ms of echo time parts CSF from white matter by 0.25
@@ -35,7 +35,7 @@ def differs_in_contrast(
 
 
 def find_unanchored_steps(
-    sample: Sample, gain: Array, table: GradientTable, groups: Array, contrasts: Array, numbers: Array
+    sample: AuditedVoxels, gain: Array, table: GradientTable, groups: Array, contrasts: Array, numbers: Array
 ) -> list[Finding]:
     """Look for a change of gain where the series can be cut into parts that share no b-value.
 

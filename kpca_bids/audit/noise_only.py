@@ -5,7 +5,7 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 
-from .sample import Sample, correlate, direction_terms
+from .sample import AuditedVoxels, correlate, direction_terms
 
 #: A g-factor alone lets a noise volume's fine detail correlate this much with the anatomy's.
 _MOST_ANATOMY = 0.1
@@ -18,7 +18,7 @@ _MOST_CHANNELS_UNAIDED = 1.1  # Rayleigh noise reads 1, and any signal raises th
 _MOST_OVER_AIR = 3.0  # the g-factor and intensity normalisation raise the noise in the middle of the head
 
 
-def find_noise_volumes(sample: Sample, table: GradientTable) -> Mask:
+def find_noise_volumes(sample: AuditedVoxels, table: GradientTable) -> Mask:
     """Find the volumes that show no anatomy and are far darker than the rest of the scan predicts.
 
     Both must hold: a faint scan shows next to no anatomy either, and a dark volume may be a damaged one.
@@ -55,7 +55,7 @@ def find_noise_volumes(sample: Sample, table: GradientTable) -> Mask:
     return found
 
 
-def read_sigma(sample: Sample, volumes: Array) -> float:
+def read_sigma(sample: AuditedVoxels, volumes: Array) -> float:
     """The noise's standard deviation in one real channel, from volumes of noise alone."""
     power = np.mean(sample.tissue[volumes] ** 2, axis=0)
     # A median over blocks of neighbouring voxels, as the noise map's figure is a median over the brain.
@@ -69,7 +69,7 @@ def _root_mean_square(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2))) if values.size else np.inf
 
 
-def _anatomy(sample: Sample, shells: Array) -> Array:
+def _anatomy(sample: AuditedVoxels, shells: Array) -> Array:
     """Each volume's highest correlation, in fine detail, with the sum of a shell's other volumes."""
     first, second = sample.pairs
     detail = np.where((first > 0) & (second > 0), first - second, 0)
@@ -81,7 +81,7 @@ def _anatomy(sample: Sample, shells: Array) -> Array:
     return np.asarray(correlations.max(axis=1))
 
 
-def _channels(sample: Sample, volumes: Array | list[int]) -> float:
+def _channels(sample: AuditedVoxels, volumes: Array | list[int]) -> float:
     """How many complex channels were summed in squares: 1 for Rayleigh noise, ½ for real-valued noise.
 
     For N channels, a² / (a² + b²) of two voxels follows Beta(N, N), whatever their σ.

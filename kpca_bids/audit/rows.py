@@ -8,7 +8,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
 
-from .sample import Sample, direction_terms
+from .sample import AuditedVoxels, direction_terms
 from .wording import name_volumes
 
 _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal could not tell
@@ -17,7 +17,7 @@ _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal
 _SQUARED, _ONE_SHELL = (1.05, 2.4), 0.25
 
 
-def read_lengths(sample: Sample, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
+def read_lengths(sample: AuditedVoxels, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
     """Scale the b-values by their vectors' squared length, if the signal shows that they must be."""
     if table.lengths is None:
         return table, []
@@ -72,7 +72,7 @@ def read_directionless(
     return replace(table, bvals=np.where(hidden, 0, table.bvals)), findings
 
 
-def _signal_levels(sample: Sample) -> Array:
+def _signal_levels(sample: AuditedVoxels) -> Array:
     """Each volume's typical signal, less the noise floor if there is air to show it."""
     power, air = (
         np.sum(values**2, axis=1) / max(values.shape[1], 1) for values in (sample.tissue, sample.dark)

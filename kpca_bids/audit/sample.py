@@ -6,16 +6,16 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 
+from .head import head_mask, mean_brightness
 from .wrapped import Wrap
 
 _VOXELS = 12_000  # brightness is then known to 0.1% at an SNR of 15
 _MOST_VALUES, _LEAST_VOXELS = 400_000, 4000  # fewer voxels for a long series
-_OUTLINED_VOLUMES = 32
 _LAG = 2  # voxels; the noise of nearer ones is often correlated
 
 
 @dataclass(frozen=True)
-class Sample:
+class AuditedVoxels:
     """Magnitudes at chosen voxels, as (M, N) arrays, with zero where a value is missing.
 
     Attributes
@@ -32,14 +32,14 @@ class Sample:
     pairs: tuple[Array, Array]
     dark: Array
 
-    def take(self, volumes: Array) -> "Sample":
+    def take(self, volumes: Array) -> "AuditedVoxels":
         """The sample of some of the volumes."""
-        return Sample(
+        return AuditedVoxels(
             self.tissue[volumes], (self.pairs[0][volumes], self.pairs[1][volumes]), self.dark[volumes]
         )
 
 
-def draw_sample(data: Array, wrap: Wrap | None = None) -> Sample:
+def pick_voxels(data: Array, wrap: Wrap | None = None) -> AuditedVoxels:
     """Sample (X, Y, Z, M) data, real or complex."""
 
     def magnitude(values: Array) -> Array:
@@ -48,15 +48,11 @@ def draw_sample(data: Array, wrap: Wrap | None = None) -> Sample:
             wrap.undo(values)
         return np.asarray(np.abs(values))
 
-    # Each volume has an equal say in the outline, since a derived map may be in any units.
-    brightness = np.zeros(data.shape[:3], np.float32, order="F")
-    for volume in data.T[:: -(-data.shape[3] // _OUTLINED_VOLUMES)]:
-        values = magnitude(volume.T)
-        brightness += values / (values.mean(dtype=float) or 1)
+    brightness = mean_brightness(data)
     measured = brightness[brightness > 0]
     if not measured.size:
         measured = np.ones(1, np.float32)
-    tissue = brightness >= np.float32(brightness.mean(dtype=float))
+    tissue = head_mask(brightness)
     dark = (brightness > 0) & (brightness <= np.quantile(measured[:: 1 + measured.size // 100_000], 0.2))
 
     count = min(_VOXELS, max(_MOST_VALUES // data.shape[3], _LEAST_VOXELS))
@@ -70,7 +66,7 @@ def draw_sample(data: Array, wrap: Wrap | None = None) -> Sample:
         flat = np.ravel_multi_index(tuple(places), data.shape[:3], order="F")
         return magnitude(np.array([volume.take(flat) for volume in data.T])).astype(float)
 
-    return Sample(at(_choose(tissue, count)), (at(first), at(second)), at(_choose(dark, count // 4)))
+    return AuditedVoxels(at(_choose(tissue, count)), (at(first), at(second)), at(_choose(dark, count // 4)))
 
 
 def correlate(rows: Array, others: Array) -> Array:
