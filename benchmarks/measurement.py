@@ -220,7 +220,7 @@ def main() -> int:
         for method in args.methods:
             measured, true, cost = run(case, bench, method, args.brain_only)
             cells = (cell(measured.found.get(name), true.get(name)) for name in FIGURES)
-            called_out = judge(measured.as_cells()).outcome == "removed_signal"
+            called_out = judge(measured.as_cells()).denoising == "removed_signal"
             print_row(case.name, method, *cells, "yes" if called_out else "no", cost)
             misses += [
                 f"{case.name}, {method}: {name} by {off:.3f}"

@@ -52,7 +52,7 @@ def scans(paths: list[Path]) -> Iterator[tuple[str, Array, Array, Mask]]:
 
 def cell(pair: ScanPair) -> str:
     metrics = assess(pair).metrics
-    star = "*" if judge(metrics).outcome == "removed_signal" else ""
+    star = "*" if judge(metrics).denoising == "removed_signal" else ""
     return f"{metrics.get('anatomy_index', float('nan')):.2f}{star} ({metrics['residual_sd']:.2f})"
 
 

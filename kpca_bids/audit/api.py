@@ -113,13 +113,13 @@ def _find_measurements(
     kept &= (np.ptp(sample.tissue, axis=1) > 0) | (np.ptp(sample.tissue, axis=1).max() == 0)
     if not kept.all():
         text = f"There is no image in {name_volumes(np.flatnonzero(~kept))}. Each was {_PASSED_ON}"
-        findings.append(Finding("blank-volumes", text, "repaired"))
+        findings.append(Finding("blank-volumes", text))
 
     def set_aside(numbers: Array, maps: dict[int, str]) -> None:
         for index, name in sorted(maps.items()):
             kept[numbers[index]], volume = False, name_volumes(numbers[[index]])
             text = f"The series holds a computed {name} image as {volume}. It was {_PASSED_ON}"
-            findings.append(Finding("derived-volume", text, "repaired"))
+            findings.append(Finding("derived-volume", text))
 
     numbers = np.flatnonzero(kept)
     set_aside(numbers, find_maps(sample.tissue[numbers], table.take(numbers)))
@@ -127,7 +127,7 @@ def _find_measurements(
     if (noise := numbers[find_noise_volumes(sample.take(numbers), table.take(numbers))]).size:
         kept[noise], sigma = False, read_sigma(sample, noise)
         text = f"There is only noise, with σ = {sigma:.3g}, in {name_volumes(noise)}. Each was {_PASSED_ON}"
-        findings.append(Finding("noise-volumes", text, "repaired"))
+        findings.append(Finding("noise-volumes", text))
     numbers = np.flatnonzero(kept)
     set_aside(numbers, find_traces(sample.tissue[numbers], table.take(numbers)))
     return kept, sigma, findings

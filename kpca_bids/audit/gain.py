@@ -145,7 +145,7 @@ def _step_finding(start: int, factor: float, is_gain: bool) -> Finding:
     found = f"From {name_volumes([start])} on, the signal is {factor:.2f} times as bright"
     if is_gain:
         text = f"{found}, as when series with different gains are joined. {_DIVIDED_OUT}"
-        return Finding("gain-step", text, "repaired")
+        return Finding("gain-step", text)
     text = (
         f"{found}, and not by the same factor in every tissue. Series with different echo or repetition "
         "times seem to have been joined, which no model here allows for. Split them."
@@ -159,13 +159,13 @@ def _odd_finding(volumes: Array) -> Finding:
         "and was used as it is. Check that the table's rows are in the order of the volumes, and take "
         "damaged or computed volumes out of the series."
     )
-    return Finding("odd-volumes", text, "problem")
+    return Finding("odd-volumes", text)
 
 
 def _drift_finding(change: float, measurable: bool) -> Finding:
     found = f"The signal {'rises' if change > 0 else 'falls'} by {abs(np.expm1(change)):.0%} over the scan"
     if measurable:
-        return Finding("drift", f"{found}. {_DIVIDED_OUT}", "repaired")
+        return Finding("drift", f"{found}. {_DIVIDED_OUT}")
     text = (
         f"{found}, which biases the diffusivities. It was not corrected, since only b=0 volumes spread "
         "through the scan can measure drift well. Acquire one every 10 to 20 volumes, and one at the end."

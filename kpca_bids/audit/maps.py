@@ -29,4 +29,4 @@ def implausible_maps(fa: Array, md: Array) -> list[Finding]:
         f"The tensor maps are implausible: {found}. Check the b-values and their units, that the table's "
         "rows are in the order of the volumes, that all volumes have one scale, and the mask."
     )
-    return [Finding("implausible-maps", text, "problem")]
+    return [Finding("implausible-maps", text)]

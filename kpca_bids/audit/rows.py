@@ -42,7 +42,7 @@ def read_lengths(sample: AuditedVoxels, table: GradientTable) -> tuple[GradientT
             f"{found}, and the signal shows that the lengths encode the weighting. Each b-value was "
             f"multiplied by its vector's squared length, which gives b={values}."
         )
-        return scaled, [Finding("b-in-vector-length", text, "repaired")]
+        return scaled, [Finding("b-in-vector-length", text)]
     text = (
         f"{found}, and the signal fits neither one shell nor b-values that go with the squared length. The "
         "b-values were kept, so the diffusivities may be wrong. Write each volume's true b-value in the "
@@ -62,7 +62,7 @@ def read_directionless(
             f"The table gives {name_volumes(np.flatnonzero(hidden))} a b-value but no direction, and the "
             "signal is as bright as at b=0. This is taken as a mislabelled b=0, and the b-value is set to 0."
         )
-        findings.append(Finding("mislabelled-b0", text, "repaired"))
+        findings.append(Finding("mislabelled-b0", text))
     if traces.any() and table.is_directed.any():
         text = (
             f"The table gives {name_volumes(np.flatnonzero(traces))} a b-value but no direction. This is "

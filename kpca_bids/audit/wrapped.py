@@ -27,7 +27,6 @@ class Wrap:
             f"{self.count:,} of the brightest values are negative, because they overflowed a signed integer. "
             f"{self.period:g} was added to each before denoising. To mend the file, convert it again to "
             "unsigned integers or floats.",
-            "repaired",
         )
 
 

@@ -95,9 +95,9 @@ def _report(name: str, denoiser: Denoiser, scan: Scan, bench: Bench) -> list[str
     verdict = judge(measured.as_cells() | residual_cells(pair))
     found = (measured.found.get(figure) for figure in FIGURES)
     cells = (f"{one.value:.2f} ± {one.uncertainty:.2f}" if one else "n/a" for one in found)
-    _print_row(*cells, f"{seconds:.1f}", verdict.outcome, name)
+    _print_row(*cells, f"{seconds:.1f}", str(verdict.denoising), name)
     notes = [f"{figure} is withheld: {reason}." for figure, reason in measured.withheld.items()]
-    return notes + [f"{name}: {finding.text}" for finding in verdict.warnings]
+    return notes + [f"{name}: {finding}" for finding in verdict.findings if finding.level != "note"]
 
 
 def _print_row(*cells: str) -> None:

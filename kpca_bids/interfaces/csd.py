@@ -69,21 +69,19 @@ class FitCsd(ScanInterface):
 def _warnings(result: CsdResult, table: GradientTable) -> Iterator[str]:
     if result.response_voxels == 0:
         sentence = "No white matter was found, so the fibre orientation maps are empty. Check the brain mask."
-        yield Finding("no-white-matter", sentence, "problem")
+        yield Finding("no-white-matter", sentence)
         return
     if result.response_voxels < _FEW_RESPONSE_VOXELS:
         yield Finding(
             "few-response-voxels",
             "There is so little white matter that CSD's response function rests on "
             f"{result.response_voxels} voxels. The fibre orientations are unreliable.",
-            "problem",
         )
     if result.response_fa < _FLAT_RESPONSE_FA:
         yield Finding(
             "flat-response",
             f"Even the most anisotropic tissue has an FA of only {result.response_fa:.2f}, so CSD's response "
             "function is nearly round and the fibre orientations may be noise. Check the b-vectors.",
-            "problem",
         )
     if result.tissues is None and multi_tissue_volumes(table):
         yield Finding(

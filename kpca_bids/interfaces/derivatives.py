@@ -11,7 +11,6 @@ from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedS
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.evaluate.measurement.estimates import CELLS
-from kpca_bids.evaluate.run_verdict import run_verdict_cells
 from kpca_bids.evaluate.verdict import verdict_cells
 from kpca_bids.interfaces.base import VersionedInputSpec
 from kpca_bids.io.atomic import atomic_path, write_text
@@ -116,7 +115,7 @@ class RecordRun(_Store):
         for metrics in self._given("metrics_").values():
             row |= metrics
         row["warnings"] = list(dict.fromkeys(warning for some in warnings for warning in some))
-        row |= verdict_cells(row) | run_verdict_cells(row)
+        row |= verdict_cells(row)
         row["stored_files"] = len(stored_files(inputs.out_dir, inputs.subject, inputs.stem, inputs.tails))
         self._complete_sidecars(row)
         path = names.qc(inputs.out_dir, inputs.stem)

@@ -13,7 +13,7 @@ from kpca_bids.evaluate.measurement.estimates import Measurement
 from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
 from kpca_bids.evaluate.pair import Box, ScanPair, brain_box
 from kpca_bids.evaluate.peaks import coherence
-from kpca_bids.evaluate.verdict import verdict_cells
+from kpca_bids.evaluate.verdict import judge
 from kpca_bids.interfaces.base import ThreadedInputSpec, VersionedInputSpec
 from kpca_bids.io.bids.qc import read_table
 from kpca_bids.io.gradients import read_bvals
@@ -113,7 +113,9 @@ class MeasureModels(SimpleInterface):
                 figures += drawn
         path = Path(runtime.cwd, figures_name(self.inputs.stem, "run"))
         save_figures(path, sorted(figures, key=lambda figure: figure.priority))
-        self._results.update(metrics=verdict_cells(metrics) | metrics, figures=[str(path)])
+        verdict = judge(metrics)
+        metrics = {"verdict": verdict.denoising, "flags": list(verdict.flags)} | metrics
+        self._results.update(metrics=metrics, figures=[str(path)])
         return runtime
 
     def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:

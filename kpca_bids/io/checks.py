@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -22,8 +22,6 @@ from kpca_bids.io.scan import identify_traces, load_signal, series_shape
 MIN_WEIGHTED = 6
 MIN_VOLUMES = 7
 _MIN_PART_VOLUMES = 4  # of a run that others complete: the least that the denoiser takes
-#: A stored matrix this many times the acquired one was interpolated; less is rounding.
-INTERPOLATED_RATIO = 1.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +109,6 @@ def _check(run: Run, b0_threshold: float, mem_gb: float | None, is_part: bool) -
         # Whether a b=0 hides among these decides which steps can run, and only the image can tell.
         table = identify_traces(load_signal(run.dwi, imag=run.imag, mem_gb=mem_gb)[0], table)
     warnings = (*run.warnings, *table.warnings, *_stand_in_warnings(table))
-    warnings += tuple(_interpolation_warnings(run.metadata))
     fitted, reason = fitted_volumes(run, table)
     if reason:
         warnings += (
@@ -140,18 +137,3 @@ def _stand_in_warnings(table: GradientTable) -> list[str]:
         "The tensor is fitted with their true b-value."
     )
     return [Finding("b0-stand-in", text)]
-
-
-def _interpolation_warnings(metadata: dict[str, Any]) -> list[str]:
-    acquired, stored = metadata.get("AcquisitionMatrixPE"), metadata.get("ReconMatrixPE")
-    if not (isinstance(acquired, int | float) and isinstance(stored, int | float)):
-        return []
-    if 0 < INTERPOLATED_RATIO * acquired < stored:
-        return [
-            Finding(
-                "interpolated",
-                f"The sidecar shows that the scanner interpolated the image, from {acquired} to {stored} "
-                "phase-encoding lines. Neighbouring voxels then share noise, which limits any denoiser.",
-            )
-        ]
-    return []

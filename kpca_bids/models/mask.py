@@ -88,7 +88,7 @@ def mask_warnings(
         )
     else:
         return []
-    return [Finding("mask-mismatch", text, "problem")]
+    return [Finding("mask-mismatch", text)]
 
 
 def tissue_masks(fa: Array, md: Array, mask: Mask) -> tuple[Mask, Mask]:

@@ -13,7 +13,6 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.columns import Column, describe
 from kpca_bids.evaluate.outliers import far_out
-from kpca_bids.evaluate.run_verdict import run_verdict_cells
 from kpca_bids.evaluate.verdict import verdict_cells
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids.qc import FORMAT_VERSION, Row, write_table
@@ -67,10 +66,8 @@ def write_group_report(out_dir: Path, rows: Sequence[Row], notes: Sequence[str] 
     rows = [row | {"outlier_in": [], "format_version": FORMAT_VERSION} for row in rows]
     done = [row for row in rows if row["status"] == "done"]
     metrics = [metric for name in _SCREENED if (metric := _screen(name, done)).rows]
-    for row in done:
-        row.update(verdict_cells(row))
     for row in rows:
-        row.update(run_verdict_cells(row))
+        row.update(verdict_cells(row))
     _write_tables(out_dir, rows)
     page = out_dir / "group_dwi.html"
     write_text(page, _render(rows, done, metrics, notes))

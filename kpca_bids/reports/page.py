@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Undefined
 
 from kpca_bids import __version__
 from kpca_bids.evaluate.columns import describe
-from kpca_bids.evaluate.verdict import as_percent
+from kpca_bids.evaluate.row_findings import as_percent
 from kpca_bids.reports.charts import lay_out
 from kpca_bids.reports.slices import colour_table
 

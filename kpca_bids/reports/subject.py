@@ -9,7 +9,7 @@ from jinja2 import TemplateError
 
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.columns import Column, describe
-from kpca_bids.evaluate.verdict import shells_of
+from kpca_bids.evaluate.row_findings import shells_of
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_runs, read_table, run_stem

@@ -7,7 +7,6 @@ import pytest
 
 from kpca_bids.denoise import denoise, estimate_noise
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.findings import code_of
 from tests.denoise.scans import error_left, head, rms
 
 SHELLS = make_phantom((24, 28, 14), shells={1000: 16, 2500: 20}, b0_count=3, snr=20, noise_variation=0)
@@ -67,7 +66,7 @@ def test_zero_filling_changes_neither_sigma_nor_the_error_left(factors, images):
     assert result.parameters.get("interleaved_images") == images
     assert np.median(result.sigma[tissue]) == pytest.approx(SIGMA, rel=0.05)
     assert error < 1.12 * after_zero_filling((1, 1))[1]
-    assert [code_of(warning) for warning in result.warnings] == ["interpolated"]
+    assert [warning.code for warning in result.warnings] == ["interpolated"]
 
 
 def test_mppca_also_reads_the_noise_of_a_zero_filled_image():

@@ -87,11 +87,11 @@ def test_the_same_in_a_block_of_each_real_scan(shared_data, stem):
             ["dropped_slices", "nonfinite"],
         ),
         ({"warnings": ["one", "two"], "skipped_steps": ["csd: too few directions"]}, "helped", ["pipeline"]),
-        ({"status": "skipped", "cause": "b=0 only"}, "skipped", []),
     ],
 )
 def test_outcome_and_flags(changes, outcome, flags):
-    assert verdict_cells(SOUND | changes) == {"verdict": outcome, "flags": flags}
+    cells = verdict_cells(SOUND | changes)
+    assert (cells["verdict"], cells["flags"]) == (outcome, flags)
 
 
 def correlation(*values):
@@ -106,23 +106,13 @@ def correlation(*values):
         ({"snr_before_b3000": 2.1}, "2.1 at b=3000), so the noise floor"),
         ({"snr_before_b3000": 2.1}, "--rician"),
         (
-            {"acquired_matrix": 110, "recon_matrix": 128},
-            "interpolated this scan, from 110 acquired lines to 128",
+            {"acquired_matrix": 110, "recon_matrix": 128} | correlation(0.2, 0.2, 0),
+            "from 110 acquired lines to 128",
         ),
-        (correlation(0.45, 0.4, 0), "seems to have been interpolated"),
         (correlation(0.16, 0.32, 0), "Partial Fourier"),
         ({"nonfinite_voxels": 1200}, "1,200 voxels"),
     ],
 )
 def test_findings_name_their_figures(changes, words):
     (finding,) = judge(SOUND | changes).findings
-    assert words in finding.text
-
-
-def test_the_input_checks_notice_of_interpolation_is_not_repeated():
-    row = SOUND | {
-        "acquired_matrix": 110,
-        "recon_matrix": 128,
-        "warnings": ["The scanner interpolated the image."],
-    }
-    assert [finding.flag for finding in judge(row).findings] == ["interpolated"]
+    assert words in finding

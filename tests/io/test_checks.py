@@ -1,5 +1,3 @@
-import json
-
 import numpy as np
 import pytest
 
@@ -80,12 +78,6 @@ def test_phase_units_are_judged_on_the_whole_series(tmp_path):
     assert check_only_run(tmp_path).status == "ok"
     add_run(tmp_path, "sub-01_part-phase", signal())
     assert "the units of a phase from 100 to 199 cannot be told" in check_only_run(tmp_path).cause
-
-
-def test_interpolation_in_the_sidecar_is_named(tmp_path):
-    sidecar = add_run(tmp_path, "sub-01").with_name("sub-01_dwi.json")
-    sidecar.write_text(json.dumps({"AcquisitionMatrixPE": 128, "ReconMatrixPE": 256}))
-    assert "interpolated the image, from 128 to 256" in check_only_run(tmp_path).warnings[0]
 
 
 def test_output_may_be_under_derivatives_but_not_among_raw_data(tmp_path):

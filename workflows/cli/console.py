@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kpca_bids import __version__
-from kpca_bids.evaluate.run_verdict import judge_run
+from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids import names
 from kpca_bids.io.headers import format_shape
 
@@ -95,7 +95,7 @@ def _show_verdicts(plan: Plan, failures: Sequence[str]) -> None:
     """Name the runs that are no plain success, whether this call did them or an earlier one."""
     stems = [run.run.stem for run in plan.runs if run.steps and run.run.stem not in failures]
     records = (read_record(names.qc(plan.settings.out_dir, stem)) for stem in stems)
-    outcomes = [judge_run(record).outcome for record in records]
+    outcomes = [judge(record).outcome for record in records]
     for outcome, words in {"repaired": "Repaired", "check": "Check before use"}.items():
         if named := [stem for stem, own in zip(stems, outcomes, strict=True) if own == outcome]:
             CONSOLE.warning("%s: %s (%s)", words, _count(len(named), "run"), _some(named))

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from kpca_bids.evaluate.run_verdict import judge_run
-from kpca_bids.findings import level_of
+from kpca_bids.evaluate.verdict import judge
+from kpca_bids.findings import as_finding
 from kpca_bids.io.bids import names
 
 from ..engine.logs import CONSOLE
@@ -27,7 +27,7 @@ class Tally:
         self.done += 1
         record = read_record(names.qc(self.out_dir, plan.run.stem))
         _show_new_warnings(plan, record.get("warnings", ()))
-        verdict = judge_run(record)
+        verdict = judge(record)
         say = CONSOLE.warning if verdict.outcome == "check" else CONSOLE.info
         say("%s: done in %.0f s. %s", plan.run.stem, seconds, verdict.headline)
 
@@ -52,4 +52,4 @@ def _show_new_warnings(plan: RunPlan, warnings: Sequence[str]) -> None:
     """Those from the checks were shown with the plan."""
     for warning in warnings:
         if warning not in plan.warnings:
-            CONSOLE.warning("%s: %s: %s", plan.run.stem, level_of(warning), warning)
+            CONSOLE.warning("%s: %s: %s", plan.run.stem, as_finding(warning).level, warning)

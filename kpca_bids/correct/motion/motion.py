@@ -112,14 +112,12 @@ def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[str]:
             f"Registration proposed to move {_list_volumes(unproven)} by more than half a voxel, but that "
             "fitted no better than leaving them, so it was not done. Look through the series for motion. "
             "For an object that cannot move, use --no-motion-correction.",
-            "problem",
         )
     if wild.any():
         yield Finding(
             "motion-implausible",
             f"Registration failed for {_list_volumes(wild)}: the transform was far larger than an object of "
             "this size can move, and was not applied. Look at the scan for corrupt volumes.",
-            "problem",
         )
 
 

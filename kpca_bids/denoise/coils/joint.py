@@ -10,7 +10,7 @@ from kpca_bids.denoise.api import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
-from kpca_bids.findings import Finding, code_of
+from kpca_bids.findings import Finding, as_finding
 from kpca_bids.resources import available_cpus
 
 from .kspace import check_images, check_kspace, to_images
@@ -165,7 +165,8 @@ def _split_phase(coils: Array, nthreads: int) -> tuple[Array, list[dict[str, Any
         return real, parameters, []
     first = min(warned)
     others = f" {len(warned) - 1} more coils have a phase warning." if len(warned) > 1 else ""
-    return real, parameters, [Finding(code_of(one), f"Coil {first}: {one}{others}") for one in warned[first]]
+    warnings = [Finding(as_finding(one).code, f"Coil {first}: {one}{others}") for one in warned[first]]
+    return real, parameters, list(warnings)
 
 
 def _combine(coils: Array, mixing: Array | None) -> tuple[Array, Array]:

@@ -110,11 +110,11 @@ class CheckAgreement(ScanInterface):
                 "distortion is not corrected and the merged models are blurred. Use those of the single "
                 "runs, or take the export of --export-bids to a pipeline that corrects distortion."
             )
-            self._results["warnings"].append(Finding("runs-disagree", text, "problem"))
+            self._results["warnings"].append(Finding("runs-disagree", text))
         elif contrast > _SAME_CONTRAST:
             text = (
                 f"The contrast of the merged runs differs by {contrast - 1:.0%}, as it does with another "
                 "echo or repetition time. No gain can match them, so the merged models are biased. Use those "
                 "of the single runs."
             )
-            self._results["warnings"].append(Finding("runs-differ-in-contrast", text, "problem"))
+            self._results["warnings"].append(Finding("runs-differ-in-contrast", text))

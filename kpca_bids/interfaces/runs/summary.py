@@ -7,8 +7,7 @@ from nipype.interfaces.base import DynamicTraitedSpec, File, traits
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.arrays import Array
-from kpca_bids.evaluate.run_verdict import judge_run
-from kpca_bids.findings import Finding
+from kpca_bids.evaluate.verdict import judge
 from kpca_bids.interfaces.metrics import BrainRegion, EvidenceOutputSpec, MeasureModels, ModelsInputSpec
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.scan import load_signal
@@ -38,9 +37,9 @@ class MeasureMerged(MeasureModels):
         inputs = self.inputs
         # Motion is measured anew, and all else that spoils a run spoils the merged models too.
         self._results["warnings"] = [
-            Finding(problem.code, f"In {stem}: {problem}", "problem")
+            problem.within(f"In {stem}")
             for number, stem in enumerate(inputs.volumes)
-            for problem in judge_run(getattr(inputs, f"metrics_{number}")).problems
+            for problem in judge(getattr(inputs, f"metrics_{number}")).problems
             if problem.code != "motion"
         ]
         return {}, [region.mask_figure(load_signal(inputs.dwi)[0][..., read_bvals(inputs.bval).argmin()])]

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from kpca_bids.errors import InputError
-from kpca_bids.findings import Finding, code_of, level_of
+from kpca_bids.findings import Finding, as_finding
 from kpca_bids.io.atomic import write_text
 
 FORMAT_VERSION = 2
@@ -62,9 +62,13 @@ def write_qc(path: Path, row: Mapping[str, Any]) -> None:
     Values may be text, numbers, None or lists of text. The format version is added, and each warning's
     code and level.
     """
-    kinds = {"warning_codes": code_of, "warning_levels": level_of} if "warnings" in row else {}
-    codes = {column: list(map(kind_of, row["warnings"])) for column, kind_of in kinds.items()}
-    write_table(path, [{"format_version": FORMAT_VERSION, **row, **codes}])
+    cells = {"format_version": FORMAT_VERSION, **row}
+    if "warnings" in row:
+        findings = list(map(as_finding, row["warnings"]))
+        cells["warning_codes"] = [finding.code for finding in findings]
+        # The column has no value for a note. The registry tells one by its code.
+        cells["warning_levels"] = ["warning" if one.level == "note" else one.level for one in findings]
+    write_table(path, [cells])
 
 
 def read_qc(path: Path) -> Row:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from kpca_bids.errors import InputError
-from kpca_bids.findings import code_of
 from kpca_bids.io.bids import names
 from kpca_bids.workflows.cli.parser import parse_settings
 from kpca_bids.workflows.planning.plan import make_plan
@@ -48,7 +47,7 @@ def test_a_missing_mask_is_told_and_a_wrong_one_refuses_its_run(tmp_path):
     with pytest.raises(InputError, match="is not a folder"):
         plan(bids, out, "-d", own)
     own.mkdir()
-    assert list(map(code_of, plan(bids, out, "-d", own)[0].warnings)) == ["no-own-mask"]
+    assert [one.code for one in plan(bids, out, "-d", own)[0].warnings] == ["no-own-mask"]
     with pytest.raises(InputError, match="is the output folder"):
         plan(bids, own, "-d", own)
     draw(own, tiny(tmp_path / "other", shape=(18, 20, 7)))
