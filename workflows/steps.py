@@ -25,17 +25,42 @@ class Backends:
 
 
 @dataclass(frozen=True)
+class Span:
+    """How a step reaches into other runs. It sees there what the rows above it gave.
+
+    Attributes
+    ----------
+    runs
+        The attribute of a run's plan that lists them. If the run itself is among them, all share one node,
+        which takes the row's inputs from each, as ``dwi_0``, ``dwi_1``, and gives each its outputs alike.
+    takes
+        If it is not among them, what its node takes from each, besides the row's inputs.
+    builder
+        One to use in place of the row's.
+    """
+
+    runs: str
+    takes: str = ""
+    builder: str = ""
+
+
+@dataclass(frozen=True)
 class Step:
     """One row of the table.
 
     Attributes
     ----------
+    name, title
+        For programs, and for users.
     builder
         ``module:function`` in ``dwi/``. It gives a node, or a workflow with ``inputnode`` and ``outputnode``.
         Its keywords are filled by name, from `Settings` and from `dwi.base.step_options`.
     needs, may_use
         Its inputs, separated by spaces. ``mask`` is the latest output of that name, ``check.bvec`` is one
         step's output, and ``raw=denoise.noisy`` is one that the input calls otherwise.
+        An output may have the name of an earlier one only if it replaces that as one of the step's inputs.
+    spans
+        The other runs that it needs, where the plan lists any.
     writes
         Its derivatives. Outputs named ``warnings``, ``metrics`` and ``figures`` are stored without mention.
     sections
@@ -58,6 +83,8 @@ class Step:
     builder: str
     needs: str
     may_use: str = ""
+    spans: Span | None = None
+    title: str = ""
     writes: tuple[File, ...] = ()
     sections: Mapping[str, str] = field(default_factory=dict)
     methods: str = ""
@@ -79,48 +106,63 @@ def _fitting(settings: Settings, check: RunCheck) -> bool:
 
 # fmt: off
 _TABLE = (
-    Step("check", "scan:init_check_node", needs="dwi bval bvec", may_use="phase imag",
+    Step("check", "scan:init_check_node", title="audit the volumes",
+         needs="dwi bval bvec", may_use="phase imag",
          sections={"Audit": "audit"}, copies=1.2),
-    Step("phase", "scan:init_phase_node", needs="dwi", may_use="phase imag",
+    Step("phase", "scan:init_phase_node", title="remove the phase",
+         needs="dwi", may_use="phase imag",
          sections={"PhaseCorrection": "parameters"},
          methods="Each slice's background phase was estimated by low-pass filtering and removed, and the "
                  "real part kept.",
          wanted=lambda settings, check: check.is_complex, copies=3.5, microseconds=(0, 1, 0)),
-    Step("denoise", "denoise:init_denoise_wf", needs="dwi bval bvec",
+    Step("denoise", "denoise:init_denoise_wf", title="denoise",
+         needs="dwi bval bvec",
+         spans=Span("group", builder="runs:init_joint_node"),
          sections={"Denoising": "parameters"}, copies=1.3),
-    Step("unring", "protocols:init_unring_node", needs="dwi", sections={"Unringing": "metadata"},
+    Step("unring", "scan:init_unring_node", title="remove ringing",
+         needs="dwi", sections={"Unringing": "metadata"},
          methods="Gibbs ringing was removed by local subvoxel shifts (Kellner et al., 2016).",
          wanted=lambda settings, check: settings.unring, copies=1.2, microseconds=(0, 0.8, 0)),
-    Step("restore", "scan:init_restore_node", needs="dwi audit", may_use="set_aside",
+    Step("restore", "scan:init_restore_node", title="store the denoised series",
+         needs="dwi audit", may_use="set_aside",
          writes=files.DENOISED + files.NOISE, copies=2.1, microseconds=(0, 0, 0)),
-    # Its inputs come from the runs: see dwi/group.py.
-    Step("merge", "protocols:init_merge_node", needs="", sections={"Merging": "metadata"}, series=("merged",),
+    Step("merge", "runs:init_merge_node", title="merge the runs",
+         needs="", spans=Span("parts", "dwi bval bvec sigma audit"),
+         sections={"Merging": "metadata"}, series=("merged",),
          methods="The denoised runs were matched in gain and joined into one series.", copies=2.2),
-    Step("mask", "scan:init_mask_node", needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3),
-    Step("motion", "motion:init_motion_wf", needs="dwi bval bvec mask",
+    Step("mask", "scan:init_mask_node", title="outline the brain",
+         needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3),
+    Step("motion", "motion:init_motion_wf", title="correct motion",
+         needs="dwi bval bvec mask",
          writes=files.PREPROC, sections={"MotionCorrection": "metadata"}, series=_BOTH,
          wanted=lambda settings, check: settings.motion_correction and not settings.denoise_only,
          obstacle=motion_skip_reason,
          backends=Backends("FSL", ("flirt",), automatic=False), copies=2.5, microseconds=(0, 1.2, 0)),
-    Step("agreement", "protocols:init_agreement_node", needs="dwi bval bvec volumes", series=("merged",)),
-    Step("select", "protocols:init_select_node", needs="dwi bval bvec", may_use="kept", is_model=True,
+    Step("agreement", "runs:init_agreement_node", title="compare the merged runs",
+         needs="dwi bval bvec volumes", series=("merged",)),
+    Step("select", "scan:init_select_node", title="choose volumes to fit",
+         needs="dwi bval bvec", may_use="kept", is_model=True,
          wanted=lambda settings, check: check.fitted is not None, copies=2.0),
-    Step("tensor", "tensor:init_tensor_wf", needs="dwi bval bvec mask",
+    Step("tensor", "tensor:init_tensor_wf", title="fit the tensor",
+         needs="dwi bval bvec mask",
          writes=files.TENSOR, sections={"TensorFit": "metadata"}, is_model=True, obstacle=tensor_skip_reason,
          series=_BOTH, wanted=_fitting,
          backends=Backends("FSL", ("dtifit",)), copies=1.5),
-    Step("csd", "csd:init_csd_wf", needs="dwi bval bvec mask wm_mask",
+    Step("csd", "csd:init_csd_wf", title="fit fibre orientations",
+         needs="dwi bval bvec mask wm_mask",
          writes=files.CSD, sections={"CSD": "metadata"}, is_model=True, obstacle=csd_skip_reason,
          series=_BOTH, wanted=_fitting,
          backends=Backends("MRtrix3", ("amp2response", "dwi2fod", "sh2peaks", "mrconvert")),
          copies=2.0, microseconds=(6, 0.3, 0)),
-    Step("evidence", "qc:init_evidence_wf",
+    Step("evidence", "qc:init_evidence_wf", title="measure the quality",
          needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
                "noise_correlation=correlation denoise.parameters",
          may_use="audit partners phase=phase.parameters motion_tsv fa v1 wm_mask peaks fod", copies=2.5),
-    Step("summary", "protocols:init_summary_node", needs="dwi bval bvec mask.mask volumes",
-         may_use="motion_tsv fa v1 wm_mask peaks fod", series=("merged",)),
-    Step("compare", "compare:init_compare_wf",
+    Step("summary", "runs:init_summary_node", title="measure the quality",
+         needs="dwi bval bvec mask.mask volumes",
+         may_use="motion_tsv fa v1 wm_mask peaks fod", spans=Span("parts", "evidence.metrics"),
+         series=("merged",)),
+    Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",
          may_use="matrices fa md v1 wm_mask gm_mask peaks",

@@ -1,38 +1,97 @@
-"""The workflow of one subject: every run of every session, then the report."""
+"""The workflow of one subject: every step of every run, then the report.
 
-from nipype import Node, Workflow
+Nipype allows no cycle between workflows, and runs that share a step would form one. So all steps lie side by
+side, each named after its run, and only the nodes that store a run's results have a workflow of their own.
+"""
+
+from dataclasses import replace
+
+from nipype import IdentityInterface, Node, Workflow
 
 from kpca_bids.interfaces.derivatives import SubjectReport
 
-from .dwi.base import init_run_wf
-from .dwi.group import add_group
-from .dwi.outputs import RECORD
+from .dwi.base import INPUTS, build_step
+from .dwi.outputs import RECORD, add_outputs
+from .dwi.wiring import Sources, after_step, connect_step, feed, given, sources_of
 from .planning.memory import WORKER_GB
 from .planning.plan import Plan
 from .planning.run_plan import RunPlan
-from .planning.work_folder import subject_folder, workflow_name
+from .planning.work_folder import STEP_MARK, subject_folder, workflow_name
+from .steps import STEPS, Step, rows
 
 
 def init_subject_wf(subject: str, runs: list[RunPlan], plan: Plan) -> Workflow:
-    """Process `runs`, which depend on one another only within a group, and in the report."""
+    """Process `runs`, which depend on one another only where a row spans them, and in the report."""
     folder = subject_folder(plan.settings, subject)
     workflow = Workflow(name=folder.name, base_dir=str(folder.parent))
     fields = [f"after_{number}" for number in range(len(runs))]
     interface = SubjectReport(fields, out_dir=str(plan.settings.out_dir), subject=subject)
     report = Node(interface, name="report", mem_gb=WORKER_GB)
-    built = [init_run_wf(run, plan.recipe, plan.nthreads) for run in runs if not run.group]
-    for group in dict.fromkeys(run.group for run in runs if run.group):
-        built += add_group(workflow, [run for run in runs if run.group == group], plan.recipe, plan.nthreads)
-    for run_wf, field in zip(built, fields, strict=True):
-        workflow.connect(run_wf, f"{RECORD}.stored", report, field)
+    chains = _Chains(workflow, runs, plan)
+    for run, field in zip(runs, fields, strict=True):
+        after = {step: chains.after(run, step) for step in run.steps}
+        workflow.connect(add_outputs(workflow, run, plan.recipe, after), f"{RECORD}.stored", report, field)
     return workflow
 
 
 def node_name(step: str, run: RunPlan, plan: Plan) -> str:
-    """Give the full name of one of the run's own nodes."""
+    """Give the full name of one of the nodes that store a run."""
     return f"{subject_folder(plan.settings, run.run.subject).name}.{workflow_name(run.run.stem)}.{step}"
+
+
+def name_parts(node: str) -> list[str]:
+    """Split a node's full name into the subject's, the run's, and those within the run."""
+    return node.replace(STEP_MARK, ".").split(".")
 
 
 def step_name(node: str) -> str:
     """Shorten a node's full name for the user."""
-    return node.rpartition(".")[2]
+    return name_parts(node)[-1]
+
+
+class _Chains:
+    """Adds each step of each run to a workflow when its outputs are first asked for."""
+
+    def __init__(self, workflow: Workflow, runs: list[RunPlan], plan: Plan) -> None:
+        self._workflow, self._plan = workflow, plan
+        self._runs = {run.run.stem: run for run in runs}
+        self._outputs = {(run.run.stem, ""): _raw_sources(run) for run in runs}
+
+    def after(self, run: RunPlan, step: str) -> Sources:
+        """Give a run's outputs as they are after a step."""
+        if (run.run.stem, step) not in self._outputs:
+            self._add(run, rows(run.steps)[run.steps.index(step)])
+        return self._outputs[run.run.stem, step]
+
+    def _before(self, run: RunPlan, step: str) -> Sources:
+        """The same before a step, or before its place in the table if the run does not have it."""
+        order = list(run.steps if step in run.steps else STEPS)
+        return self.after(run, ["", *filter(run.steps.__contains__, order[: order.index(step)])][-1])
+
+    def _add(self, run: RunPlan, step: Step) -> None:
+        listed = getattr(run, step.spans.runs) if step.spans else ()
+        spanned = [self._runs[getattr(one, "run", one).stem] for one in listed]
+        built = _named(build_step(step, run, self._plan.recipe, self._plan.nthreads), run)
+        shared = run in spanned
+        for number, other in enumerate(spanned):
+            assert step.spans
+            earlier = self._before(other, step.name)
+            row = step if shared else replace(step, needs=step.spans.takes, may_use="")
+            feed(self._workflow, row, built, earlier, f"_{number}")
+            if shared:
+                self._outputs[other.run.stem, step.name] = after_step(step, built, earlier, f"_{number}")
+        if not shared:
+            earlier = self._before(run, step.name)
+            self._outputs[run.run.stem, step.name] = connect_step(self._workflow, step, built, earlier)
+
+
+def _raw_sources(run: RunPlan) -> Sources:
+    if run.parts:
+        return {}
+    inputnode = Node(IdentityInterface(INPUTS), name="inputnode")
+    inputnode.inputs.trait_set(**given(**{field: getattr(run.run, field) for field in INPUTS}))
+    return sources_of(_named(inputnode, run), "input")
+
+
+def _named(built: Node | Workflow, run: RunPlan) -> Node | Workflow:
+    return built.clone(workflow_name(run.run.stem) + STEP_MARK + built.name)

@@ -59,7 +59,7 @@ def _plant(step, run, action):
     real = SimpleInterface._pre_run_hook
 
     def planted(interface, runtime):
-        if Path(runtime.cwd).name == step and f"{run}_wf" in str(runtime.cwd):
+        if Path(runtime.cwd).name.rpartition("__")[2] == step and f"{run}_wf" in str(runtime.cwd):
             action()
         return real(interface, runtime)
 

@@ -16,7 +16,8 @@ from ..planning.output_folder import runs_with_other_settings
 from ..planning.plan import Plan
 from ..planning.records import has_whole_results, read_record, why_outdated
 from ..planning.run_plan import RunPlan
-from ..subject import step_name
+from ..steps import STEPS
+from ..subject import name_parts, step_name
 from .reports_only import show_reports
 from .tally import Tally, earlier_results_note
 
@@ -35,7 +36,9 @@ def show_plan(plan: Plan) -> None:
     for run in plan.runs:
         _show_problems(run, plan)
         if settings.dry_run and run.state == "todo":
-            CONSOLE.info("%s: %s; %s", run.run.stem, _describe(run), ", ".join(run.steps))
+            CONSOLE.info(
+                "%s: %s; %s", run.run.stem, _describe(run), ", ".join(STEPS[s].title for s in run.steps)
+            )
     states: Counter[str] = Counter(run.state for run in plan.runs)
     words = {"todo": "to do", "finished": "already finished", "skipped": "skipped", "refused": "refused"}
     CONSOLE.info(
@@ -52,7 +55,7 @@ def run_started(plan: RunPlan) -> None:
 
 def step_ended(outcome: TaskResult) -> None:
     task = outcome.task
-    workflow = task.name.split(".")[:-1][:2] or [task.name]
+    workflow = name_parts(task.name)[:-1][:2] or [task.name]
     CONSOLE.debug(
         "  %s: %s %s %.1f s on %s, %.1f core-seconds, peak %.2f GB of %.2f set aside",
         *(
@@ -113,7 +116,7 @@ def _show_problems(run: RunPlan, plan: Plan) -> None:
         for warning in run.warnings:
             CONSOLE.warning("%s: warning: %s", stem, warning)
         for step, reason in run.skipped_steps.items():
-            CONSOLE.info("%s: no %s step: %s", stem, step, reason)
+            CONSOLE.info("%s: cannot %s: %s", stem, STEPS[step].title, reason)
         if (needed := peak_gb(run, settings, plan.nthreads)) > settings.mem_gb:
             CONSOLE.warning(
                 "%s: warning: it may need %.1f GB of memory, and %.1f GB is allowed. "

@@ -1,4 +1,4 @@
-"""The workflow of one run: the rows of the step table, one after another."""
+"""Build the rows of the step table, and chain them for one run."""
 
 import inspect
 from collections.abc import Sequence
@@ -10,13 +10,17 @@ from nipype import IdentityInterface, Node, Workflow
 from ..planning.memory import denoiser_limit_gb, step_gb
 from ..planning.recipe import Recipe
 from ..planning.run_plan import RunPlan
-from ..planning.work_folder import workflow_name
 from ..steps import STEPS, Step, rows
-from .outputs import add_outputs
-from .wiring import Sources, connect_step, given, sources_of
+from .wiring import connect_step, sources_of
 
-_BUILDERS = {name: resolve_name(f"{__package__}.{step.builder}") for name, step in STEPS.items()}
-_INPUTS = ("dwi", "bval", "bvec", "phase", "imag")
+# Imported before any node exists: Traits would pass a failed look-up on to classes that are defined later.
+_BUILDERS = {
+    builder: resolve_name(f"{__package__}.{builder}")
+    for step in STEPS.values()
+    for builder in filter(None, (step.builder, step.spans and step.spans.builder))
+}
+#: The raw files of a run.
+INPUTS = ("dwi", "bval", "bvec", "phase", "imag")
 
 
 def init_dwi_wf(
@@ -48,12 +52,14 @@ def init_dwi_wf(
     """
     if unknown := [step for step in steps if step not in STEPS]:
         raise ValueError(f"There is no step {', '.join(unknown)}. Choose from {', '.join(STEPS)}.")
-    if unused := set(options).difference(*map(_keywords, steps)):
+    if unused := set(options).difference(*(_keywords(STEPS[step].builder) for step in steps)):
         raise TypeError(f"None of the steps {', '.join(steps)} takes {', '.join(sorted(unused))}.")
     workflow = Workflow(name=name)
-    sources = sources_of(Node(IdentityInterface(_INPUTS), name="inputnode"), "input")
+    sources = sources_of(Node(IdentityInterface(INPUTS), name="inputnode"), "input")
     for step in rows(steps):
-        built = _BUILDERS[step.name](**{key: options[key] for key in _keywords(step.name) if key in options})
+        built = _BUILDERS[step.builder](
+            **{key: options[key] for key in _keywords(step.builder) if key in options}
+        )
         sources = connect_step(workflow, step, built, sources)
 
     outputs = {
@@ -64,36 +70,12 @@ def init_dwi_wf(
     return workflow
 
 
-def init_run_wf(plan: RunPlan, recipe: Recipe, nthreads: int) -> Workflow:
-    """Take one planned run from its raw files to its derivatives."""
-    workflow = Workflow(name=workflow_name(plan.run.stem))
-    after = add_steps(workflow, rows(plan.steps), raw_sources(plan), plan, recipe, nthreads)
-    add_outputs(workflow, plan, recipe, after)
-    return workflow
-
-
-def raw_sources(plan: RunPlan) -> Sources:
-    """Offer a run's raw files to its first steps."""
-    inputnode = Node(IdentityInterface(_INPUTS), name="inputnode")
-    inputnode.inputs.trait_set(**given(**{field: getattr(plan.run, field) for field in _INPUTS}))
-    return sources_of(inputnode, "input")
-
-
-def add_steps(
-    workflow: Workflow, steps: Sequence[Step], sources: Sources, plan: RunPlan, recipe: Recipe, nthreads: int
-) -> dict[str, Sources]:
-    """Add `steps`, one after another, and give the outputs that exist after each."""
-    after = {}
-    for step in steps:
-        built = build_step(step.name, plan, recipe, nthreads)
-        after[step.name] = sources = connect_step(workflow, step, built, sources)
-    return after
-
-
-def build_step(step: str, plan: RunPlan, recipe: Recipe, nthreads: int) -> Node | Workflow:
+def build_step(step: Step, plan: RunPlan, recipe: Recipe, nthreads: int) -> Node | Workflow:
     """Call a step's builder. A keyword that nothing fills is an error, so that no option is lost unseen."""
-    options = vars(recipe.settings) | step_options(step, plan, recipe, nthreads)
-    return _BUILDERS[step](**{key: options[key] for key in _keywords(step)})
+    options = vars(recipe.settings) | step_options(step.name, plan, recipe, nthreads)
+    options["spanned"] = spanned = getattr(plan, step.spans.runs) if step.spans else ()
+    builder = (step.spans.builder if step.spans and spanned else "") or step.builder
+    return _BUILDERS[builder](**{key: options[key] for key in _keywords(builder)})
 
 
 def step_options(step: str, plan: RunPlan, recipe: Recipe, nthreads: int) -> dict[str, Any]:
@@ -120,5 +102,5 @@ def step_options(step: str, plan: RunPlan, recipe: Recipe, nthreads: int) -> dic
     }
 
 
-def _keywords(step: str) -> list[str]:
-    return [key for key in inspect.signature(_BUILDERS[step]).parameters if key != "name"]
+def _keywords(builder: str) -> list[str]:
+    return [key for key in inspect.signature(_BUILDERS[builder]).parameters if key != "name"]

@@ -13,6 +13,7 @@ from ..planning.memory import WORKER_GB
 from ..planning.recipe import Recipe
 from ..planning.records import new_record
 from ..planning.run_plan import RunPlan
+from ..planning.work_folder import workflow_name
 from ..steps import OWN_TAILS, STEPS, Step, rows
 from .wiring import Sources
 
@@ -28,14 +29,15 @@ def first_store(plan: RunPlan) -> str:
     return next(f"store_{step.name}" for step in rows(plan.steps) if step.writes)
 
 
-def add_outputs(workflow: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[str, Sources]) -> None:
-    """Add the nodes that fill the output folder. `after` gives the outputs that exist after each step."""
+def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[str, Sources]) -> Workflow:
+    """Add a workflow that fills the output folder. `after` gives the outputs that exist after each step."""
+    workflow = Workflow(name=workflow_name(plan.run.stem))
     stores: list[Node] = []
     history: dict[str, str | None] = {}
     for step in rows(plan.steps):
         sections = history | {key: f"{step.name}.{field}" for key, field in step.sections.items()}
         if step.writes:
-            stores.append(_add_store(workflow, step, sections, after[step.name], plan, recipe))
+            stores.append(_add(parent, workflow, *_store(step, sections, after[step.name], plan, recipe)))
         if not step.is_model:
             history = sections
     for store in stores[1:]:
@@ -48,19 +50,16 @@ def add_outputs(workflow: Workflow, plan: RunPlan, recipe: Recipe, after: Mappin
         for kind in ("warnings", "metrics", "figures")
         if f"{step}.{kind}" in sources
     }
-    inputs |= {f"after_{store.name}": (store, "stored") for store in stores}
-    interface = RecordRun(inputs, row=new_record(plan, recipe, "done"), **_place(plan, recipe))
-    _add(workflow, Node(interface, name=RECORD, mem_gb=WORKER_GB), inputs)
+    waits = {f"after_{store.name}": store for store in stores}
+    interface = RecordRun([*inputs, *waits], row=new_record(plan, recipe, "done"), **_place(plan, recipe))
+    record = _add(parent, workflow, Node(interface, name=RECORD, mem_gb=WORKER_GB), inputs)
+    workflow.connect([(store, record, [("stored", field)]) for field, store in waits.items()])
+    return workflow
 
 
-def _add_store(
-    workflow: Workflow,
-    step: Step,
-    sections: dict[str, str | None],
-    sources: Sources,
-    plan: RunPlan,
-    recipe: Recipe,
-) -> Node:
+def _store(
+    step: Step, sections: dict[str, str | None], sources: Sources, plan: RunPlan, recipe: Recipe
+) -> tuple[Node, Sources]:
     """Store a step's files. `sections` names the output that fills each section of their sidecars."""
     inputs: Sources = {}
     files = {}
@@ -79,7 +78,7 @@ def _add_store(
         }
     name = f"store_{step.name}"
     interface = StoreFiles(inputs, files=files, replace=name == first_store(plan), **_place(plan, recipe))
-    return _add(workflow, Node(interface, name=name, mem_gb=WORKER_GB), inputs)
+    return Node(interface, name=name, mem_gb=WORKER_GB), inputs
 
 
 def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
@@ -110,6 +109,8 @@ def _place(plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def _add(workflow: Workflow, node: Node, inputs: Sources) -> Node:
-    workflow.connect([(source, node, [(port, field)]) for field, (source, port) in inputs.items()])
+def _add(parent: Workflow, workflow: Workflow, node: Node, inputs: Sources) -> Node:
+    workflow.add_nodes([node])
+    for field, (source, port) in inputs.items():
+        parent.connect(source, port, workflow, f"{node.name}.{field}")
     return node

@@ -1,4 +1,4 @@
-"""The steps that are a single node: the audit and its undoing, the phase, and the brain's outline."""
+"""The steps of one run that are a single node."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,10 +6,12 @@ from typing import Any
 
 from nipype import Node
 
+from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.interfaces.audit import AuditScan, RestoreSeries
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.phase import CorrectPhase
+from kpca_bids.interfaces.series import SelectVolumes, Unring
 
 from .wiring import given
 
@@ -41,3 +43,17 @@ def init_mask_node(
 ) -> Node:
     """Outline the brain, unless the user's `masks` do."""
     return Node(BrainMask(own=list(map(str, masks)), b0_threshold=b0_threshold), name="mask", mem_gb=mem_gb)
+
+
+def init_unring_node(
+    *, metadata: dict[str, Any] | None = None, nthreads: int = 1, mem_gb: float = 0.2
+) -> Node:
+    """Remove Gibbs ringing. `metadata` is the run's sidecar."""
+    return Node(Unring(sidecar=metadata or {}), name="unring", n_procs=nthreads, mem_gb=mem_gb)
+
+
+def init_select_node(*, fitted: Mask, b0_threshold: float = B0_THRESHOLD, mem_gb: float = 0.2) -> Node:
+    """Hand the models only the volumes that they describe."""
+    return Node(
+        SelectVolumes(fitted=fitted.tolist(), b0_threshold=b0_threshold), name="select", mem_gb=mem_gb
+    )

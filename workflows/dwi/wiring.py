@@ -11,27 +11,50 @@ from ..steps import Step
 #: Where each output is found, as Nipype's ``connect`` takes it: under ``step.field``, and the latest of a
 #: name under ``field`` too.
 Sources = dict[str, tuple[Node | Workflow, str]]
+# Any step may have these, so they are only found under its name.
+_OWN_TO_A_STEP = ("warnings", "metrics", "figures", "metadata", "parameters")
 
 
 def connect_step(workflow: Workflow, step: Step, built: Node | Workflow, earlier: Sources) -> Sources:
     """Feed a step from the `earlier` outputs, and return those together with its own."""
+    feed(workflow, step, built, earlier)
+    return after_step(step, built, earlier)
+
+
+def feed(workflow: Workflow, step: Step, built: Node | Workflow, earlier: Sources, suffix: str = "") -> None:
+    """Connect a row's inputs. A `suffix` names one of the runs that it spans."""
     needed = dict(_inputs(step.needs))
     if lacking := [source for source in needed.values() if source not in earlier]:
         raise ValueError(f"The step {step.name} needs {', '.join(lacking)}, which no step before it gives.")
     inputs = needed | {field: source for field, source in _inputs(step.may_use) if source in earlier}
     prefix = "inputnode." if isinstance(built, Workflow) else ""
     for field, source in inputs.items():
-        workflow.connect(*earlier[source], built, prefix + field)
-    return earlier | sources_of(built, step.name)
+        workflow.connect(*earlier[source], built, prefix + field + suffix)
 
 
-def sources_of(built: Node | Workflow, step: str) -> Sources:
+def after_step(step: Step, built: Node | Workflow, earlier: Sources, suffix: str = "") -> Sources:
+    """Add a step's outputs to the `earlier` ones. None may replace one that it was not made from."""
+    own = sources_of(built, step.name, suffix)
+    taken = {field for field, _ in _inputs(f"{step.needs} {step.may_use}")}
+    if shadowed := sorted(own.keys() & earlier.keys() - taken):
+        raise ValueError(
+            f"The step {step.name} gives {', '.join(shadowed)}, as an earlier step does, and later steps "
+            "would take the one for the other. Rename that output."
+        )
+    return earlier | own
+
+
+def sources_of(built: Node | Workflow, step: str, suffix: str = "") -> Sources:
     """List the outputs of a node, or of a workflow's ``outputnode``, as those of `step`."""
     node, prefix = (
         (built.get_node("outputnode"), "outputnode.") if isinstance(built, Workflow) else (built, "")
     )
-    fields = node.outputs.copyable_trait_names()
-    return {name: (built, prefix + field) for field in fields for name in (field, f"{step}.{field}")}
+    fields = [
+        name.removesuffix(suffix) for name in node.outputs.copyable_trait_names() if name.endswith(suffix)
+    ]
+    ports = {field: (built, prefix + field + suffix) for field in fields}
+    latest = {field: port for field, port in ports.items() if field not in _OWN_TO_A_STEP}
+    return latest | {f"{step}.{field}": port for field, port in ports.items()}
 
 
 def given(**inputs: Any) -> Mapping[str, Any]:

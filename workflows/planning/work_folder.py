@@ -13,6 +13,9 @@ from .recipe import Recipe
 from .results_version import results_version
 from .run_plan import RunPlan
 
+#: Stands between the names of a run and of its step.
+STEP_MARK = "__"
+
 
 def work_root(settings: Settings) -> Path:
     """Calls that share a named work folder but not an output folder each get a part of it."""
@@ -33,9 +36,8 @@ def prepare_work(recipe: Recipe, plan: RunPlan) -> None:
     stamp, wanted = folder / "inputs.txt", digest([plan.input_digest, recipe.programs, results_version()])
     if stamp.exists() and stamp.read_text(errors="replace") == wanted:
         return
-    for cache in (folder, folder.with_name(shared_name(plan.run.stem))):
-        if cache.exists():
-            shutil.rmtree(cache)
+    for cache in [*folder.parent.glob(folder.name), *folder.parent.glob(f"{folder.name}{STEP_MARK}*")]:
+        shutil.rmtree(cache)
     try:
         write_text(stamp, wanted)
     except FileNotFoundError:
@@ -61,11 +63,6 @@ def remove_work(settings: Settings, subject: str) -> None:
 def subject_folder(settings: Settings, subject: str) -> Path:
     """Nipype names the folder of a workflow's cache after the workflow."""
     return work_root(settings) / workflow_name(f"subject-{subject}")
-
-
-def shared_name(first: str) -> str:
-    """Name the workflow that a group shares, after its `first` run."""
-    return workflow_name(f"{first}_group")
 
 
 def workflow_name(entities: str) -> str:

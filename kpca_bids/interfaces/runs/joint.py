@@ -20,6 +20,7 @@ _IMAGES = {"dwi": "data", "sigma": "sigma", "width": "width", "rank": "rank"}
 
 class _JointInputSpec(RunsInputSpec):
     options = traits.Dict(usedefault=True, desc="keywords of `kpca_bids.denoise.denoise`")
+    parameter_maps = traits.Bool(False, usedefault=True, desc="keep the widths and ranks of kpca-paper")
     mem_gb = traits.Float(nohash=True, desc="memory limit; the result does not depend on it")
 
 
@@ -29,7 +30,7 @@ class JointDenoise(RunsInterface):
     input_spec = _JointInputSpec
     output_spec = DynamicTraitedSpec
     per_run = ("dwi", "bval", "bvec", "sigma")
-    results = (*_IMAGES, "correlation", "parameters", "partners", "warnings")
+    results = (*_IMAGES, "noisy", "bval", "bvec", "correlation", "parameters", "partners", "warnings")
 
     def _outputs(self) -> Any:
         return add_traits(super()._outputs(), self._numbered(self.results))
@@ -54,13 +55,17 @@ class JointDenoise(RunsInterface):
         for number, (result, (_, image)) in enumerate(zip(results, loaded, strict=True)):
             correlation = [float(value) for value in result.correlation]
             outputs: dict[str, Any] = {
+                "noisy": self._each("dwi")[number],
+                "bval": self._each("bval")[number],
+                "bvec": self._each("bvec")[number],
                 "correlation": correlation,
                 "parameters": result.parameters | {"noise_correlation": correlation},
                 "partners": self._partners(result, results),
                 "warnings": list(result.warnings),
             }
             for field, attribute in _IMAGES.items():
-                if (values := getattr(result, attribute)) is not None:
+                wanted = inputs.parameter_maps or field in ("dwi", "sigma")
+                if wanted and (values := getattr(result, attribute)) is not None:
                     outputs[field] = str(Path(runtime.cwd, f"{field}_{number}.nii.gz"))
                     save_like(outputs[field], values, image)
             self._results.update({f"{field}_{number}": value for field, value in outputs.items()})

@@ -12,9 +12,9 @@ from kpca_bids.denoise import denoise
 from kpca_bids.io.scan import load_scan
 from kpca_bids.models.tensor import fit_tensor
 from kpca_bids.workflows import init_dwi_wf
-from kpca_bids.workflows.dwi.base import build_step, raw_sources
+from kpca_bids.workflows.dwi.base import INPUTS, build_step
 from kpca_bids.workflows.dwi.scan import init_mask_node
-from kpca_bids.workflows.dwi.wiring import connect_step, sources_of
+from kpca_bids.workflows.dwi.wiring import connect_step, feed, sources_of
 from kpca_bids.workflows.planning.plan import make_plan
 from kpca_bids.workflows.settings import Settings
 from kpca_bids.workflows.steps import STEPS, Step
@@ -54,9 +54,17 @@ def test_a_mistake_is_loud(keywords, error, message):
 def test_an_input_comes_from_the_latest_step_unless_one_is_named():
     first, second, third = (init_mask_node().clone(name) for name in ("first", "second", "third"))
     workflow, step = Workflow("three"), Step("third", "", needs="dwi=mask bval=first.mask", may_use="bvec")
-    connect_step(workflow, step, third, sources_of(first, "first") | sources_of(second, "second"))
+    feed(workflow, step, third, sources_of(first, "first") | sources_of(second, "second"))
     wires = {node.name: wire["connect"] for node, _, wire in workflow._graph.edges(data=True)}
     assert wires == {"second": [("mask", "dwi")], "first": [("mask", "bval")]}
+
+
+def test_an_output_may_not_take_the_name_of_one_that_it_was_not_made_from():
+    first, second = (init_mask_node().clone(name) for name in ("first", "second"))
+    with pytest.raises(ValueError, match="second gives mask, as an earlier step does"):
+        connect_step(
+            Workflow("two"), Step("second", "", needs="dwi=mask"), second, sources_of(first, "first")
+        )
 
 
 def test_no_optional_input_is_misspelt(tmp_path):
@@ -64,7 +72,7 @@ def test_no_optional_input_is_misspelt(tmp_path):
     plan = make_plan(Settings(tiny(tmp_path / "bids"), tmp_path / "out", backend="builtin"))
     run = plan.runs[0]
     run = replace(run, steps=tuple(STEPS), check=replace(run.check, fitted=run.check.table.is_b0))
-    known = {*raw_sources(run), "partners"}  # from the denoiser that a group shares
+    known = {*INPUTS, "partners"}  # from the denoiser that a group shares
     for step in STEPS.values():
         assert {word.rpartition("=")[2] for word in step.may_use.split()} <= known, step.name
-        known |= set(sources_of(build_step(step.name, run, plan.recipe, 1), step.name))
+        known |= set(sources_of(build_step(step, run, plan.recipe, 1), step.name))

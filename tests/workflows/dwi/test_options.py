@@ -114,7 +114,7 @@ def test_comparing_repeats_without_motion_correction(tmp_path):
 def test_steps_that_the_data_rule_out_are_skipped_with_the_reason(tmp_path):
     bids, out = tiny(tmp_path / "bids", b0_count=0), tmp_path / "out"
     text = participant(bids, out)
-    assert "no tensor step: there is no b=0 volume" in text
+    assert "cannot fit the tensor: there is no b=0 volume" in text
     assert [step.partition(":")[0] for step in record(out)["skipped_steps"]] == ["motion", "tensor", "csd"]
     assert_denoised_as(out, values(raw(bids)), bids)
 

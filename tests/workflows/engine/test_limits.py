@@ -21,7 +21,7 @@ def observe_nodes(folder):
         start = time.monotonic()
         result = real(node, updatehash)
         note = {
-            "name": node.name,
+            "name": node.name.rpartition("__")[2],
             "span": [start, time.monotonic()],
             "cores": getattr(node.inputs, "num_threads", 1),
             "mem_gb": node.mem_gb,

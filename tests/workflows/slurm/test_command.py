@@ -95,7 +95,7 @@ def test_plugin_sends_each_nodes_cores_and_memory_to_the_scheduler(cluster, tmp_
     options = ("--denoise-only", "--method=mppca", "--b0-threshold=20", "--nprocs=2", "--omp-nthreads=2")
     participant(tmp_path / "bids", tmp_path / "out", *options, "--use-plugin", plugin)
 
-    jobs = {job["JobName"].split(".")[0]: job for job in ended_jobs(tmp_path / "out")}
+    jobs = {job["JobName"].split(".")[0].rpartition("__")[2]: job for job in ended_jobs(tmp_path / "out")}
     assert {(job["JobState"], job["Partition"]) for job in jobs.values()} == {("COMPLETED", "other")}
     assert (jobs["denoise"]["NumCPUs"], jobs["check"]["NumCPUs"]) == ("2", "1")
     assert 500 < int(jobs["denoise"]["MinMemoryNode"].removesuffix("M")) < 1000
