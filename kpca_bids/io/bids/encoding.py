@@ -1,6 +1,8 @@
-"""What a gradient table cannot say of a volume: the shape of its b-tensor, and its echo time."""
+"""What a gradient table cannot say of a volume: the shape of its b-tensor, its echo time and its readout."""
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +44,15 @@ def fitted_volumes(run: Run, table: GradientTable) -> tuple[Mask, str]:
             reasons.append(f"{np.sum(~best)} volumes have another echo time than {echoes[best][0]:g} s")
         fitted &= best
     return fitted, ", and ".join(reasons)
+
+
+def readout_time(metadata: Mapping[str, Any], shape: tuple[int, ...]) -> float | None:
+    """The seconds from the first phase-encoding line of an image to its last, if its sidecar tells."""
+    total, spacing = metadata.get("TotalReadoutTime"), metadata.get("EffectiveEchoSpacing")
+    axis = str(metadata.get("PhaseEncodingDirection"))[:1]
+    if total is None and isinstance(spacing, float) and axis in ("i", "j", "k"):
+        total = spacing * (shape["ijk".index(axis)] - 1)
+    return float(total) if type(total) in (int, float) and total and total > 0 else None
 
 
 def _per_volume(run: Run, field: str, count: int) -> Array | None:

@@ -14,7 +14,7 @@ from sqlalchemy.exc import SQLAlchemyError
 from kpca_bids.errors import InputError
 from kpca_bids.io.atomic import atomic_path
 from kpca_bids.io.bids.filters import matches, read_filter
-from kpca_bids.io.bids.folders import check_description, list_subjects, unreadable_folders
+from kpca_bids.io.bids.folders import check_description, ignored, list_subjects, unreadable_folders
 from kpca_bids.io.bids.pairing import assemble_runs
 from kpca_bids.io.bids.runs import Run
 
@@ -65,7 +65,8 @@ def find_runs(
     named = _select_labels("sub", participants, existing, root)
     subjects = named or existing
     found = _query_database(root, Path(database_dir), subjects) if database_dir else _index(root, subjects)
-    selected = _narrow(root, found, sessions, filter_file)
+    is_ignored = ignored(root)
+    selected = _narrow(root, [path for path in found if not is_ignored(root / path)], sessions, filter_file)
     runs = assemble_runs(root, [root / path for path in selected], ignore_phase=ignore_phase)
     runs += [_unreadable_run(root, folder) for folder in unreadable_folders(root, subjects)]
     unmatched = set(named) - {run.subject for run in runs}
@@ -75,7 +76,7 @@ def find_runs(
         raise InputError(
             f"No diffusion run was selected in {root} for {empty}. "
             f"Images named sub-*/[ses-*/]dwi/*_dwi.nii[.gz] there: {_listed(others)}. "
-            "Check the labels, the filter and the file names."
+            "Check the labels, the filter, .bidsignore and the file names."
         )
     return [_with_name_checked(root, run) for run in runs] if validate else runs
 

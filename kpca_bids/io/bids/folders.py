@@ -2,10 +2,13 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
+from pathspec import GitIgnoreSpec
+
 from kpca_bids.errors import InputError
-from kpca_bids.io.text import read_json
+from kpca_bids.io.text import read_json, read_text
 
 _SUBJECT = re.compile(r"sub-[^_./\s]+")
 _SKIP = "or pass --skip-bids-validation"
@@ -23,6 +26,17 @@ def list_subjects(bids_dir: str | Path) -> list[str]:
             f"{bids_dir} cannot be read: {error.strerror}. Give the top folder of a BIDS dataset; "
             "in a container, check that it is mounted."
         ) from None
+
+
+def ignored(bids_dir: Path) -> Callable[[Path], bool]:
+    """Give a test of whether the dataset's ``.bidsignore`` lists a file in it. The patterns are git's."""
+    path = bids_dir / ".bidsignore"
+    lines = read_text(path)[0].splitlines() if path.is_file() and path.stat().st_size else []
+    try:
+        patterns = GitIgnoreSpec.from_lines(line.strip() for line in lines)
+    except (ValueError, re.error) as error:
+        raise InputError(f"{path} has a line that is no pattern ({error}). Correct it.") from None
+    return lambda file: patterns.match_file(file.relative_to(bids_dir))
 
 
 def unreadable_folders(bids_dir: Path, subjects: list[str]) -> list[Path]:

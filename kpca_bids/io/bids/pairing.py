@@ -1,6 +1,7 @@
 """Assemble runs from image files: pair their parts, and find what each inherits."""
 
 import os
+import re
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -13,9 +14,16 @@ from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.headers import NIFTI_SUFFIXES
 from kpca_bids.io.text import read_json
 
+#: The fields that tie a scan to others. Complex data may have them in the sidecar of either part.
+LINKS = ("IntendedFor", "B0FieldIdentifier", "B0FieldSource", "MultipartID")
+_LINKS_THAT_ADD_UP = LINKS[:2]
+_TIMES = ("EchoTime", "RepetitionTime", "InversionTime", "TotalReadoutTime", "EffectiveEchoSpacing")
+_NUMERIC_FIELDS = (*_TIMES, "FlipAngle", "BDelta")
+_NUMBER = re.compile(r"\s*([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d\d?)?)\s*(m?s)?\s*", re.IGNORECASE)
+
 
 class Inheritance:
-    """BIDS's inheritance principle, for the files of diffusion images.
+    """BIDS's inheritance principle, for the sidecars and gradient tables of an image.
 
     PyBIDS has its own, but one sidecar that is not clean UTF-8 JSON stops it for the whole dataset.
     """
@@ -26,11 +34,11 @@ class Inheritance:
 
     def applicable(self, image: Path, extension: str) -> list[Path]:
         """The files that apply to `image`, from the most general to the most specific."""
-        wanted = _comparable_entities(image.name)
+        wanted, suffix = _comparable_entities(image.name), split_name(image)[1]
         found: list[Path] = []
         for relative in reversed(image.relative_to(self._root).parents):
             folder = self._root / relative
-            names = [name for name in self._listing(folder) if split_name(name)[1:] == ("dwi", extension)]
+            names = [name for name in self._listing(folder) if split_name(name)[1:] == (suffix, extension)]
             matches = {name: _comparable_entities(name) for name in names}
             names = [name for name in names if matches[name].items() <= wanted.items()]
             names.sort(key=lambda name: (len(matches[name]), name == beside(image, extension).name, name))
@@ -54,12 +62,12 @@ class Inheritance:
             content, notes = read_json(sidecar)
             merged |= content
             warnings += notes
-        return merged, warnings
+        return merged | {key: _as_number(merged[key]) for key in _NUMERIC_FIELDS if key in merged}, warnings
 
     def _listing(self, folder: Path) -> list[str]:
         if folder not in self._listings:
             names = os.listdir(folder) if folder.is_dir() else []  # noqa: PTH208 (a root can be very large)
-            self._listings[folder] = [name for name in names if "dwi." in name and not name.startswith(".")]
+            self._listings[folder] = [name for name in names if "." in name and not name.startswith(".")]
         return self._listings[folder]
 
 
@@ -129,7 +137,9 @@ def _pair_parts(run: Run, files: list[Path]) -> Run:
 
 def _inherit(run: Run, inheritance: Inheritance) -> Run:
     metadata, warnings = inheritance.metadata(run.dwi)
-    units = inheritance.metadata(run.phase)[0].get("Units") if run.phase else None
+    partner = run.phase or run.imag
+    partners = inheritance.metadata(partner)[0] if partner else {}
+    metadata, units = _with_links(metadata, partners), run.phase and partners.get("Units")
     bval, bvec = (inheritance.nearest(run.dwi, extension) for extension in (".bval", ".bvec"))
     for table in (bval, bvec):
         owners = [table.with_suffix(suffix) for suffix in NIFTI_SUFFIXES] if table else []
@@ -144,6 +154,26 @@ def _inherit(run: Run, inheritance: Inheritance) -> Run:
     phase_units = units if isinstance(units, str) else None
     run = replace(run, bval=bval, bvec=bvec, metadata=metadata, phase_units=phase_units)
     return replace(run, warnings=(*run.warnings, *warnings))
+
+
+def _with_links(own: dict[str, Any], partners: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(own)
+    for key in (key for key in LINKS if partners.get(key) and partners[key] != own.get(key)):
+        if not own.get(key):
+            merged[key] = partners[key]
+        elif key in _LINKS_THAT_ADD_UP:
+            first, second = (one if isinstance(one, list) else [one] for one in (own[key], partners[key]))
+            merged[key] = first + [entry for entry in second if entry not in first]
+    return merged
+
+
+def _as_number(value: Any) -> Any:
+    """Some converters, and people, write a number as text: "0.08", "0,08" or "80 ms"."""
+    if isinstance(value, list):
+        return [_as_number(one) for one in value]
+    if isinstance(value, str) and (match := _NUMBER.fullmatch(value)):
+        return float(match[1].replace(",", ".")) / (1000 if (match[2] or "").lower() == "ms" else 1)
+    return value
 
 
 def _comparable_entities(name: str) -> dict[str, str]:

@@ -216,3 +216,35 @@ def test_database_made_by_pybids_is_used_until_it_is_stale(tmp_path):
     (index / "layout_index.sqlite").write_text("damaged")
     with pytest.raises(InputError, match=r"cannot be used.*Remove it"):
         find_runs(root, database_dir=index)
+
+
+@pytest.mark.parametrize(
+    "patterns",
+    ["*_desc-old_dwi.*", "# old\r\n**/dwi/*old* \r\n", "\ufeff/sub-01/dwi/*\n!sub-01_dwi.nii.gz"],
+)
+def test_images_that_bidsignore_lists_are_not_runs(tmp_path, patterns):
+    for stem in ("sub-01", "sub-01_desc-old"):
+        add_run(tmp_path, stem)
+    (tmp_path / ".bidsignore").write_bytes(patterns.encode())
+    assert stems(tmp_path) == ["sub-01"]
+
+
+@pytest.mark.parametrize(
+    ("text", "value"), [("0.08", 0.08), ("0,08", 0.08), ("80 ms", 0.08), (["8e-2"], [0.08])]
+)
+def test_an_echo_time_written_as_text_is_a_number(tmp_path, text, value):
+    add_run(tmp_path, "sub-01")
+    (tmp_path / "dwi.json").write_text(json.dumps({"EchoTime": text, "SeriesNumber": "7"}))
+    assert find_runs(tmp_path)[0].metadata == {"EchoTime": value, "SeriesNumber": "7"}
+
+
+def test_a_run_has_the_links_of_both_its_parts(tmp_path):
+    sidecars = {
+        "mag": {"B0FieldIdentifier": "a", "MultipartID": "own"},
+        "phase": {"B0FieldIdentifier": ["b"], "B0FieldSource": "a", "MultipartID": "other", "Units": "rad"},
+    }
+    for part, sidecar in sidecars.items():
+        add_run(tmp_path, f"sub-01_part-{part}")
+        (tmp_path / f"part-{part}_dwi.json").write_text(json.dumps(sidecar))
+    (run,) = find_runs(tmp_path)
+    assert run.metadata == {"B0FieldIdentifier": ["a", "b"], "B0FieldSource": "a", "MultipartID": "own"}
