@@ -24,6 +24,7 @@ from kpca_bids.io.bids.names import beside
 from kpca_bids.io.checks import reason_to_skip
 from kpca_bids.io.geometry import geometry_warnings
 from kpca_bids.io.gradients import GradientTable, read_bvals, read_bvecs, read_gradients
+from kpca_bids.io.headers import MIF_SUFFIXES
 from kpca_bids.io.images import Image, is_complex, open_image, save_like, value_step, voxel_size
 from kpca_bids.io.maps import load_mask, load_noise_map
 from kpca_bids.io.mif.image import mif_keys
@@ -55,6 +56,8 @@ def _denoise_image(args: argparse.Namespace) -> None:
         if args.method == "kpca" and math.prod(args.extent) > CUBE:
             _note(args, "this denoiser gains nothing from an -extent above 5, and is much faster without it")
     if args.bval or "dw_scheme" not in dict(mif_keys(image)):
+        # One that merely lies beside a .mif may be that of a NIfTI image, whose axes run another way.
+        args.embeds_table = bool(args.bvec) or not args.dwi.name.lower().endswith(MIF_SUFFIXES)
         args.bval = args.bval or _beside(args.dwi, ".bval")
         args.bvec = args.bvec or _beside(args.dwi, ".bvec")
     if sum(size > 1 for size in image.shape[3:]) > 1:
@@ -66,7 +69,7 @@ def _denoise_image(args: argparse.Namespace) -> None:
 
 def _denoise_series(args: argparse.Namespace, image: Image) -> None:
     table = _read_table(args, image)
-    if args.bval and args.bvec:
+    if args.bval and args.bvec and args.embeds_table:
         args.mif_keys += scheme_keys(read_bvals(args.bval), read_bvecs(args.bvec), image)
     mask = load_mask(args.mask, image) if args.mask else None
     sigma = load_noise_map(args.noise_in, image) if args.noise_in else None

@@ -25,8 +25,6 @@ _NO_EFFECT = {
 }
 # MRtrix takes typographic dashes too, which a command gets when it is copied from a paper or a slide.
 _DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2015\ufe58\ufe63\uff0d"
-# MRtrix deletes a piped image whose name starts like this, once it has read it.
-_TEMPORARY_PREFIX = "mrtrix-tmp-"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,6 +81,8 @@ def pipes(args: argparse.Namespace) -> Iterator[None]:
         raise InputError("A pipe carries one image. Give file names for the others.")
     if piped_out and sys.stdout.isatty():
         raise InputError("The output is a dash, but no command follows. Give a file name, or add a pipe.")
+    # MRtrix deletes a piped image whose name starts like this, once it has read it.
+    prefix = os.environ.get("MRTRIX_TMPFILE_PREFIX") or "mrtrix-tmp-"
     for name in piped_in:
         line = "" if sys.stdin.isatty() else sys.stdin.readline().rstrip("\r\n")
         if not line:
@@ -92,12 +92,12 @@ def pipes(args: argparse.Namespace) -> Iterator[None]:
         import tempfile
 
         folder = os.environ.get("MRTRIX_TMPFILE_DIR") or tempfile.gettempdir()
-        setattr(args, name, Path(folder, f"{_TEMPORARY_PREFIX}{os.urandom(6).hex()}.mif"))
+        setattr(args, name, Path(folder, f"{prefix}{os.urandom(6).hex()}.mif"))
     try:
         yield
     finally:
         for path in (getattr(args, name) for name in piped_in):
-            if path.name.startswith(_TEMPORARY_PREFIX):
+            if path.name.startswith(prefix):
                 path.unlink(missing_ok=True)
     for name in piped_out:
         print(getattr(args, name))

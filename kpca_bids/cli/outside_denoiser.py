@@ -4,10 +4,12 @@ import re
 import shlex
 import shutil
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+import psutil
 
 from kpca_bids.arrays import Array
 from kpca_bids.errors import InputError
@@ -71,11 +73,27 @@ def run_command(words: list[str], scan: Scan, noisy: Array) -> Array:
 
 def _call(words: list[str], name: str) -> None:
     try:
-        done = subprocess.run(
-            words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, check=False
+        process = subprocess.Popen(
+            words, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
         )
     except OSError as error:
         raise InputError(f"{name} could not be started: {error.strerror}.") from None
-    if done.returncode:
-        said = done.stdout.decode(errors="replace").strip()[-_LAST_WORDS:]
-        raise InputError(f"{name} failed with status {done.returncode}.\n{said}".strip())
+    with process:
+        try:
+            output = process.communicate()[0]
+        except BaseException:
+            _end_family(process.pid)
+            raise
+    if process.returncode:
+        said = output.decode(errors="replace").strip()[-_LAST_WORDS:]
+        raise InputError(f"{name} failed with status {process.returncode}.\n{said}".strip())
+
+
+def _end_family(pid: int) -> None:
+    """A wrapper script passes no signal on to the programs that it started."""
+    with suppress(psutil.NoSuchProcess):
+        parent = psutil.Process(pid)
+        parent.suspend()  # so that it starts no other
+        for process in [*parent.children(recursive=True), parent]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()

@@ -2,6 +2,7 @@
 
 import math
 import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,13 +15,20 @@ from nibabel.spatialimages import HeaderDataError
 
 from kpca_bids.errors import InputError
 from kpca_bids.io.files import open_input
-from kpca_bids.io.limits import MAX_HEADER_BYTES, MAX_IMAGE_VALUES, MAX_VOLUMES, MAX_VOXELS_PER_AXIS
+from kpca_bids.io.limits import (
+    MAX_EXTENSIONS,
+    MAX_HEADER_BYTES,
+    MAX_IMAGE_VALUES,
+    MAX_VOLUMES,
+    MAX_VOXELS_PER_AXIS,
+)
 
 NIFTI_SUFFIXES = (".nii.gz", ".nii")
 MIF_SUFFIXES = (".mif.gz", ".mif")
 CHUNK_BYTES = 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 _MAX_DEFLATE_RATIO = 1032
+_EXTENSION_FRONT, _LEAST_EXTENSION = 8, 16  # bytes: its size and code, and what NIfTI pads it to
 
 
 @contextmanager
@@ -65,7 +73,25 @@ def read_header(path: Path) -> nib.Nifti1Header:
     if not 0 <= header["vox_offset"] <= MAX_HEADER_BYTES:
         raise damaged(path, f"its header is past the limit of {MAX_HEADER_BYTES >> 20} MiB")
     check_shape(path, shape)
+    _check_extensions(path, header)
     return header
+
+
+def _check_extensions(path: Path, header: nib.Nifti1Header) -> None:
+    """nibabel reads as much as an extension claims, and as many extensions as there are."""
+    with open_stream(path) as stream:
+        stream.seek(header.sizeof_hdr)
+        if not any(stream.read(4)[:1]):
+            return
+        for _ in range(MAX_EXTENSIONS + 1):
+            room = int(header["vox_offset"]) - stream.tell()
+            if 0 <= room < _LEAST_EXTENSION:
+                return
+            size = struct.unpack(f"{header.endianness}i", stream.read(4).ljust(4, b"\0"))[0]
+            if not _EXTENSION_FRONT <= size <= room:
+                raise damaged(path, f"a header extension claims {size} bytes, and there is room for {room}")
+            stream.seek(stream.tell() + size - 4)
+    raise damaged(path, f"its header is past the limit of {MAX_EXTENSIONS} extensions")
 
 
 def check_length(path: Path, expected: int) -> None:

@@ -180,7 +180,8 @@ def is_complex(image: Image) -> bool:
 
 def value_step(image: Image) -> float:
     """What one unit of the stored numbers is worth."""
-    return float(getattr(_proxy(image), "slope", 1.0))
+    proxy = _proxy(image)
+    return float(proxy.header.scaling[1] if isinstance(proxy, MifData) else getattr(proxy, "slope", 1.0))
 
 
 def _proxy(image: Image) -> Any:

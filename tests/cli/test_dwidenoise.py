@@ -101,11 +101,19 @@ def test_mif_gives_the_result_of_nifti_with_extent_along_mrtrix_axes(folder):
 
 
 @needs_mrtrix
-def test_stands_in_the_middle_of_an_mrtrix_pipe(folder):
+def test_a_table_that_only_lies_beside_a_mif_is_not_embedded(folder):
+    mrtrix("mrconvert dwi.nii dwi.mif -strides -1,-2,3,4")
+    run("dwi.mif out.mif")
+    assert b"dw_scheme" not in (folder / "out.mif").read_bytes()
+
+
+@needs_mrtrix
+@pytest.mark.parametrize("prefix", [{}, {"MRTRIX_TMPFILE_PREFIX": "job7-"}])
+def test_stands_in_the_middle_of_an_mrtrix_pipe(folder, prefix):
     (folder / "pipes").mkdir()
     denoise = f"{sys.executable} -c 'from kpca_bids.cli.denoise import main; exit(main())'"
     line = f"mrconvert dwi.nii - -fslgrad dwi.bvec dwi.bval | {denoise} - - | mrconvert - piped.nii"
-    subprocess.run(line, shell=True, check=True, env=os.environ | {"MRTRIX_TMPFILE_DIR": "pipes"})
+    subprocess.run(line, shell=True, check=True, env=os.environ | {"MRTRIX_TMPFILE_DIR": "pipes"} | prefix)
     run("dwi.nii plain.nii")
     np.testing.assert_allclose(read("piped.nii"), read("plain.nii"), atol=0.01)
     assert not list((folder / "pipes").iterdir())

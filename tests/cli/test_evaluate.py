@@ -10,6 +10,7 @@ import pytest
 
 from kpca_bids.cli.evaluate import main
 from kpca_bids.evaluate.phantom.scan import make_phantom
+from tests.workflows.app import is_alive, wait_until
 
 PHANTOM = make_phantom((26, 30, 16), shells={1500: 24})
 PYTHON = shlex.quote(sys.executable)
@@ -91,3 +92,10 @@ def test_a_failure_is_named_and_words_reach_the_program_as_typed(dwi, capsys, co
     assert (status, len(rows)) == (2, 1)
     assert words in err
     assert dwi.read_bytes() == before
+
+
+def test_sigterm_ends_what_a_wrapper_script_started(dwi, tmp_path, capsys):
+    script, note = tmp_path / "wrapper", tmp_path / "pid"
+    script.write_text(f"sleep 600 &\necho $! > '{note}'\nsleep 0.2\nkill -TERM $PPID\nwait\n")
+    assert main([str(dwi), "--nthreads=1", f"--command=sh '{script}' {{dwi}} {{out}}"]) == 143
+    wait_until(lambda: not is_alive(int(note.read_text())))

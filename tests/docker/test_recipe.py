@@ -51,3 +51,13 @@ def test_extracted_programs_run_without_the_rest_of_their_environment(tmp_path):
         "libfsl.so",
     ]
     assert [subprocess.call([extracted / "bin" / program]) for program in ("flirt", "dtifit")] == [42, 42]
+
+
+def test_the_launcher_keeps_only_the_mrtrix_variables_that_the_commands_read(tmp_path):
+    kept = {f"MRTRIX_{name}": "2" for name in ("NTHREADS", "QUIET", "TMPFILE_PREFIX")}
+    kept["MRTRIX_TMPFILE_DIR"] = str(tmp_path)
+    script = (ROOT / "docker/launch").read_text().rpartition("exec ")[0] + "env"
+    lines = subprocess.check_output(
+        ["/bin/sh", "-c", script], env=kept | {"MRTRIX_CONFIGFILE": "x"}, text=True
+    )
+    assert dict(line.split("=") for line in lines.splitlines() if line.startswith("MRTRIX")) == kept

@@ -1,6 +1,7 @@
 import gzip
 import os
 import shutil
+import struct
 import subprocess
 import tracemalloc
 
@@ -178,3 +179,30 @@ def test_mask_and_noise_map_load_as_3d_without_nan(tmp_path):
 def test_unusable_maps_are_refused(tmp_path, load, values, cause):
     with pytest.raises(InputError, match=f"map.nii.*{cause}"):
         load(save(tmp_path / "map.nii", values), nib.Nifti1Image(signal(), AFFINE))
+
+
+def with_extensions(path, sizes, room):
+    header = nib.Nifti1Image(signal(), AFFINE).header
+    header["vox_offset"] = 352 + room
+    extensions = b"".join(struct.pack("<ii", size, 0) + bytes(8) for size in sizes)
+    path.write_bytes(gzip.compress(header.binaryblock + b"\1\0\0\0" + extensions + signal().tobytes("F")))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("sizes", "room", "message"),
+    [
+        ([2**30], 16, "claims 1073741824 bytes"),
+        ([16, -1], 32, "claims -1 bytes"),
+        ([16], -352, "claims 16 bytes"),
+        ([16] * 10_001, 16 * 10_001, "limit of 10000 extensions"),
+    ],
+)
+def test_extensions_past_the_limits_are_refused_unread(tmp_path, sizes, room, message):
+    with pytest.raises(InputError, match=message):
+        open_image(with_extensions(tmp_path / "a.nii.gz", sizes, room))
+
+
+def test_extensions_within_the_limits_are_passed_over(tmp_path):
+    data, _ = load_data(with_extensions(tmp_path / "a.nii.gz", [16] * 3, 48))
+    np.testing.assert_array_equal(data, signal())

@@ -92,7 +92,7 @@ def read_mif_header(path: Path) -> MifHeader:
     scaling = _numbers(path, "scaling", fields.get("scaling", "0,1"))
     if len(scaling) != 2 or not np.isfinite(scaling).all():
         raise _invalid(path, "scaling")
-    if fields.get("file", ".").split()[0] != ".":
+    if fields.get("file", ".").split()[:1] not in ([], ["."]):
         raise InputError(f"{path} keeps its data in another file. Make it one file with mrconvert.")
     offset = int(parse("file", r"\.\d{1,18}")[1:])
     if not length <= offset <= MAX_HEADER_BYTES:

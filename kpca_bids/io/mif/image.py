@@ -69,9 +69,12 @@ def open_mif(path: Path) -> nib.Nifti1Image:
     header = read_mif_header(path)
     check_length(path, header.offset + header.data_bytes)
     data, affine = MifData(path, header), _affine(header)
+    # NIfTI holds the edges, and works with their squares, in single precision.
+    largest = float(np.finfo(np.float32).max) ** 0.5
     if (
-        not np.abs(affine).max() < np.finfo(np.float32).max ** 0.5
+        not np.abs(affine).max() < largest
         or np.linalg.matrix_rank(affine[:3, :3]) < 3
+        or (np.abs(affine[:3, :3]).max(axis=0).min() < 1 / largest)
     ):
         raise InputError(f"{path} has a singular or non-finite transform. Convert it again.")
     nifti = nib.Nifti1Header()

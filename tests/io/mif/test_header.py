@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kpca_bids.errors import InputError
-from kpca_bids.io.images import load_data, open_image, save_like
+from kpca_bids.io.images import load_data, open_image, save_like, value_step
 from kpca_bids.io.mif.image import mif_keys
 from kpca_bids.io.mif.scheme import read_scheme
 
@@ -100,6 +100,9 @@ def test_keys_keep_their_bytes_and_a_value_cannot_start_a_line(folder):
         (mif(transform="\ntransform: ".join(["1,0,0,0"] * 3)), "singular"),
         (mif(file="../other.dat 0"), "in another file"),
         (mif(file="other.dat 0"), "in another file"),
+        (mif(vox="1e-300,1e-300,1e-300"), "singular or non-finite"),
+        (mif(file=""), "no `file` line"),
+        (mif(file="\u00a0"), "`file` line"),
         (mif(file=". 20"), "`file` line"),
         (mif(file=f". {2**40}"), "`file` line"),
         (mif(dw_scheme="0,0,0,0"), "2 volumes and 1 dw_scheme lines"),
@@ -140,3 +143,8 @@ def test_any_value_of_any_key_is_read_or_refused(folder, key, value):
         data, image = load_data(folder / "any.mif")
         assert data.size <= 48 and np.isfinite(image.affine).all()
         assert np.isfinite(read_scheme(image, 2, 50).bvecs).all()
+
+
+def test_the_scale_factor_is_the_step_between_stored_integers(folder):
+    (folder / "scaled.mif").write_bytes(mif(datatype="Int16LE", scaling="0,2.5"))
+    assert value_step(open_image(folder / "scaled.mif")) == 2.5
