@@ -1,3 +1,3 @@
 """Kernel PCA denoising for diffusion MRI."""
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

@@ -9,7 +9,14 @@ from pathlib import Path
 from pkgutil import resolve_name
 from unittest import mock
 
+import numpy as np
+
 PACKAGES = ("kpca_bids.denoise", "kpca_bids.interfaces", "kpca_bids.workflows")
+# Orders of steps that between them have all that one run can have without the app.
+STEPS = (
+    "check phase denoise unring restore mask motion select tensor csd evidence",
+    "check mask motion denoise",
+)
 
 
 def surface():
@@ -18,7 +25,25 @@ def surface():
     for package in map(import_module, PACKAGES):
         for name in getattr(package, "__all__", ()):
             facts += (f"{package.__name__}.{name} {fact}" for fact in _describe(getattr(package, name)))
-    return facts
+    return [*facts, *_workflows(), *_tables()]
+
+
+def _workflows():
+    workflows = import_module("kpca_bids.workflows")
+    built = {name: getattr(workflows, name)() for name in workflows.__all__}
+    built["init_denoise_wf with maps"] = workflows.init_denoise_wf(method="kpca-paper", parameter_maps=True)
+    for steps in STEPS:
+        options = {"stem": "sub-01", "metadata": {}} if "evidence" in steps else {}
+        options |= {"fitted": np.ones(7, bool)} if "select" in steps else {}
+        built[f"init_dwi_wf({steps})"] = workflows.init_dwi_wf(steps=steps.split(), **options)
+    for name, workflow in built.items():
+        for node in ("inputnode", "outputnode"):
+            yield from (f"{name} {node}.{field}" for field in workflow.get_node(node).inputs.trait_get())
+
+
+def _tables():
+    yield from (f"column {name}" for name in import_module("kpca_bids.evaluate.columns")._COLUMNS)
+    yield from (f"code {code}" for code in import_module("kpca_bids.findings").CODES)
 
 
 def _commands():
