@@ -22,7 +22,7 @@ from kpca_bids.arrays import Array
 from kpca_bids.correct.motion.alignment import align_unlike
 from kpca_bids.correct.motion.lattice import Lattice
 from kpca_bids.correct.motion.motion import estimate_motion
-from kpca_bids.correct.transforms import resample_series
+from kpca_bids.correct.resampling import resample_series
 from kpca_bids.interfaces.external.fsl import flirt_affine, read_matrices
 from kpca_bids.interfaces.external.mrtrix import deconvolve_with_mrtrix
 from kpca_bids.models.csd import fit_csd

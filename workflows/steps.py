@@ -215,7 +215,11 @@ def rows(names: Sequence[str]) -> list[Step]:
         # A resampled series must not carry the name of the one that is fit for eddy.
         table["denoise"] = replace(STEPS["denoise"], writes=files.PREPROC + files.NOISE)
         table["motion"] = replace(STEPS["motion"], writes=())
+    if "motion" in names:
+        # The stored mask is the corrected head's, and holds only the voxels that can be fitted.
+        table["mask"] = replace(table["mask"], writes=())
+        table["motion"] = replace(table["motion"], writes=table["motion"].writes + files.MASK)
     if "merge" in names:
         # The head may lie elsewhere in the other runs, until motion correction brings it here.
-        table["mask"] = replace(STEPS["mask"], needs="dwi=first_dwi bval=first_bval bvec=first_bvec")
+        table["mask"] = replace(table["mask"], needs="dwi=first_dwi bval=first_bval bvec=first_bvec")
     return [table[name] for name in names]

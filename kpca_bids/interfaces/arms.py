@@ -9,11 +9,10 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit import audit
-from kpca_bids.correct.transforms import resample_series, rotate_bvecs
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.errors import InputError
@@ -25,7 +24,8 @@ from kpca_bids.findings import Finding
 from kpca_bids.interfaces.external.fsl import read_matrices
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.registration import AlignRepeat, EstimateMotion
-from kpca_bids.interfaces.scan import BackendInputSpec, ScanInputSpec, ScanInterface, grid_of
+from kpca_bids.interfaces.resampling import CorrectionInputSpec, correct_series, read_correction
+from kpca_bids.interfaces.scan import BackendInputSpec, ScanInterface, grid_of
 from kpca_bids.io.bids.repeats import largest_angle
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import (
@@ -44,10 +44,10 @@ from kpca_bids.models.requirements import motion_skip_reason
 _LARGEST_TURN = 5.0  # degrees
 
 
-class _PrepareArmsInputSpec(ScanInputSpec):
+class _PrepareArmsInputSpec(CorrectionInputSpec):
     mask = File(exists=True, mandatory=True, desc="the brain mask")
     sigma = File(exists=True, mandatory=True, desc="the run's noise map, the unit of all arms' residuals")
-    matrices = InputMultiObject(File(exists=True), desc="the run's motion, as FLIRT matrices")
+    fit_mask = File(exists=True, desc="the corrected brain; needed with `matrices` or `distortion`")
     with_mppca = traits.Bool(True, usedefault=True, desc="false where MP-PCA is the run's own method")
     rician = traits.Bool(False, usedefault=True, desc="remove the noise floor")
     resampled = traits.Bool(False, usedefault=True, desc="whether the scan was corrected for motion")
@@ -61,7 +61,7 @@ class _PrepareArmsOutputSpec(TraitedSpec):
 
 
 class PrepareArms(ScanInterface):
-    """Denoise the raw scan with MP-PCA, and give both the run's own motion correction."""
+    """Denoise the raw scan with MP-PCA, and give both the run's own corrections."""
 
     input_spec = _PrepareArmsInputSpec
     output_spec = _PrepareArmsOutputSpec
@@ -70,8 +70,8 @@ class PrepareArms(ScanInterface):
         mask = load_mask(self.inputs.mask, image)
         self._results["mppca_metrics"] = {}
         if self.inputs.with_mppca:
-            self._store("mppca", self._mppca(data, table, image, mask), image, mask)
-        self._store("raw", data, image, mask)
+            self._store("mppca", self._mppca(data, table, image, mask), table, image, mask)
+        self._store("raw", data, table, image, mask)
 
     def _mppca(self, data: Array, table: GradientTable, image: Image, mask: Mask) -> Array:
         inputs, box = self.inputs, brain_box(mask)
@@ -103,18 +103,18 @@ class PrepareArms(ScanInterface):
                 ).as_cells()
         return denoised
 
-    def _store(self, name: str, data: Array, image: Image, mask: Mask) -> None:
-        if self.inputs.matrices:
-            grid = grid_of(image)
-            matrices = read_matrices(self.inputs.matrices, grid, grid)
-            data, _ = resample_series(
-                data, matrices, grid, grid, nthreads=self.inputs.num_threads, overwrite=True
+    def _store(self, name: str, data: Array, table: GradientTable, image: Image, mask: Mask) -> None:
+        if self.inputs.matrices or self.inputs.distortion:
+            grid, mask = grid_of(image), load_mask(self.inputs.fit_mask, image)
+            matrices, displacements = read_correction(self.inputs, data.shape[3], grid)
+            data, *_ = correct_series(
+                data, table, matrices, (grid, grid), displacements, mask, self.inputs.num_threads
             )
         data[~mask] = 0
         self._save(name, data, image)
 
 
-class _PoolRepeatsInputSpec(BackendInputSpec):
+class _PoolRepeatsInputSpec(BackendInputSpec, CorrectionInputSpec):
     mask = File(exists=True, mandatory=True, desc="the voxels that are fitted")
     reference = File(exists=True, mandatory=True, desc="the whole raw scan, to which the repeats are aligned")
     repeats = traits.Dict(mandatory=True, desc="each repeat's name, and the keywords that load_scan takes")
@@ -181,16 +181,20 @@ class PoolRepeats(ScanInterface):
         last_volume = np.asarray(open_image(self.inputs.reference).dataobj[..., -1], np.float32)
         if np.array_equal(scan.data[..., -1], last_volume, equal_nan=True):
             raise InputError("it is a copy of this run.")
+        grids, count = (grid_of(scan.image), grid_of(image)), scan.data.shape[3]
         if motion_skip_reason(scan.table, scan.data.shape):
             check_same_grid(scan.image, image)
-            return AlignedRun(scan.data[mask], scan.table.bvecs, mask[mask])
-        grids = grid_of(scan.image), grid_of(image)
-        with TemporaryDirectory(dir=Path.cwd()) as folder:
-            matrices = read_matrices(self._register(scan, Path(folder)), *grids)
-        moved, seen = resample_series(
-            scan.data, matrices, *grids, nthreads=self.inputs.num_threads, overwrite=True
+            matrices = np.tile(np.eye(4), (count, 1, 1))
+        else:
+            with TemporaryDirectory(dir=Path.cwd()) as folder:
+                matrices = read_matrices(self._register(scan, Path(folder)), *grids)
+        # A repeat has the run's protocol, and so its distortion.
+        own = read_correction(self.inputs, count, grids[1])[1][0]
+        displacements = [own and own.for_scan(*grids)] * count
+        moved, table, fitted = correct_series(
+            scan.data, scan.table, matrices, grids, displacements, mask, self.inputs.num_threads
         )
-        return AlignedRun(moved[mask], rotate_bvecs(scan.table.bvecs, matrices, *grids), seen[mask])
+        return AlignedRun(moved[mask], table.bvecs, fitted[mask])
 
     def _register(self, scan: Scan, folder: Path) -> list[str]:
         """The steps that a run itself goes through, so that a repeat is treated no differently."""

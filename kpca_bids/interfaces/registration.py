@@ -1,27 +1,26 @@
 """Motion correction and the alignment of repeats, as Nipype interfaces."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, isdefined, traits
+from nipype.interfaces.base import File, InputMultiObject, isdefined, traits
 
 from kpca_bids.arrays import Array
 from kpca_bids.correct.motion.b0_alignment import align_references
 from kpca_bids.correct.motion.head_motion import head_motion
 from kpca_bids.correct.motion.motion import estimate_motion, repeat_warnings
-from kpca_bids.correct.transforms import Grid, resample_series, rotate_bvecs
+from kpca_bids.correct.resampling import resample_series, unwarp_mask
 from kpca_bids.errors import InputError
 from kpca_bids.interfaces.external.fsl import flirt_affine, flirt_rigid, read_matrices, write_matrices
+from kpca_bids.interfaces.resampling import DistortionInputSpec, read_displacements
 from kpca_bids.interfaces.scan import (
     BackendInputSpec,
     ReportingOutputSpec,
-    ScanInputSpec,
     ScanInterface,
     grid_of,
 )
 from kpca_bids.io.atomic import write_text
-from kpca_bids.io.gradients import GradientTable, write_gradients
+from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import Image, open_image
 from kpca_bids.io.maps import load_mask
 from kpca_bids.models.requirements import motion_skip_reason
@@ -31,7 +30,7 @@ class _MatricesOutputSpec(ReportingOutputSpec):
     matrices = traits.List(File(exists=True), desc="a FLIRT matrix a volume")
 
 
-class _EstimateMotionInputSpec(BackendInputSpec):
+class _EstimateMotionInputSpec(BackendInputSpec, DistortionInputSpec):
     mask = File(exists=True, mandatory=True, desc="brain mask")
     phase_axis = traits.Enum(0, 1, 2, desc="the voxel axis of phase encoding; by default it is inferred")
 
@@ -52,6 +51,14 @@ class EstimateMotion(ScanInterface):
         grid, mask, reference = grid_of(image), load_mask(self.inputs.mask, image), _first_b0(table)
         if not mask.any():
             raise InputError(f"No brain was found in {self.inputs.dwi}. Check that it holds a scan.")
+        if len(runs := self.inputs.distortion or []) > 1:
+            # No matrix aligns runs that are distorted in opposite ways.
+            still = np.tile(np.eye(4), (data.shape[3], 1, 1))
+            displacements, threads = read_displacements(runs, still, grid), self.inputs.num_threads
+            data, _ = resample_series(
+                data, still, grid, grid, displacements=displacements, nthreads=threads, overwrite=True
+            )
+            mask = unwarp_mask(mask, displacements[reference])
         register = flirt_affine if self.inputs.backend == "external" else None
         matrices, self._results["warnings"] = estimate_motion(
             data, table, grid, mask, register=register, nthreads=self.inputs.num_threads
@@ -68,7 +75,7 @@ class EstimateMotion(ScanInterface):
         self._describe(
             ReferenceVolume=reference,
             DegreesOfFreedom=12,
-            Interpolation="trilinear",
+            Interpolation="quintic spline",
             CorrectedVolumes=np.flatnonzero(motion.columns["corrected"]).tolist(),
             StillVolumes=motion.still.tolist(),
         )
@@ -81,10 +88,7 @@ class _AlignRepeatInputSpec(BackendInputSpec):
 
 
 class AlignRepeat(ScanInterface):
-    """Align a run's first b=0 volume rigidly to another run's, and compose that with its own motion.
-
-    `ApplyMatrices` with the same `reference` then needs only one resampling.
-    """
+    """Align a run's first b=0 volume rigidly to another run's, and compose that with its own motion."""
 
     input_spec = _AlignRepeatInputSpec
     output_spec = _MatricesOutputSpec
@@ -98,57 +102,14 @@ class AlignRepeat(ScanInterface):
         between = align_references(*pair, mask, flirt_rigid if self.inputs.backend == "external" else None)
         within = np.tile(np.eye(4), (data.shape[3], 1, 1))
         if isdefined(self.inputs.matrices):
-            within = _read_for_volumes(self.inputs.matrices, data.shape[3], grid, grid)
+            within = read_matrices(self.inputs.matrices, grid, grid)
         self._results["matrices"] = write_matrices(Path.cwd(), between @ within, grid, other_grid)
         self._results["warnings"] = repeat_warnings(*pair, mask, between)
         self._describe(ReferenceVolume=index, DegreesOfFreedom=6)
 
 
-class _ApplyMatricesInputSpec(ScanInputSpec):
-    matrices = InputMultiObject(File(exists=True), mandatory=True, desc="a FLIRT matrix a volume")
-    reference = File(exists=True, desc="the image that the matrices lead to; by default the scan itself")
-    mask = File(exists=True, desc="a mask on the reference's grid")
-
-
-class _ApplyMatricesOutputSpec(TraitedSpec):
-    dwi = File(exists=True, desc="the resampled scan")
-    bvec = File(exists=True, desc="the rotated b-vectors")
-    mask = File(exists=True, desc="the voxels, of the mask if there is one, that every volume saw")
-
-
-class ApplyMatrices(ScanInterface):
-    """Resample each volume once, and turn its b-vector with it."""
-
-    input_spec = _ApplyMatricesInputSpec
-    output_spec = _ApplyMatricesOutputSpec
-
-    def _process(self, data: Array, table: GradientTable, image: Image) -> None:
-        reference = open_image(self.inputs.reference) if isdefined(self.inputs.reference) else image
-        grids = grid_of(image), grid_of(reference)
-        matrices = _read_for_volumes(self.inputs.matrices, data.shape[3], *grids)
-        moved, seen = resample_series(
-            data, matrices, *grids, nthreads=self.inputs.num_threads, overwrite=True
-        )
-        if isdefined(self.inputs.mask):
-            seen &= load_mask(self.inputs.mask, reference)
-        self._save("dwi", moved, reference)
-        self._save("mask", seen, reference)
-        self._results["bvec"] = str(Path("dwi.bvec").absolute())
-        write_gradients(
-            replace(table, bvecs=rotate_bvecs(table.bvecs, matrices, *grids)), "dwi.bval", "dwi.bvec"
-        )
-
-
 def _first_b0(table: GradientTable) -> int:
     return int(np.argmax(table.is_b0))
-
-
-def _read_for_volumes(paths: list[str], volumes: int, source: Grid, reference: Grid) -> Array:
-    if len(paths) != volumes:
-        raise InputError(
-            f"There are {len(paths)} matrices from {paths[0]} for {volumes} volumes. Give one each."
-        )
-    return read_matrices(paths, source, reference)
 
 
 def _write_motion(columns: dict[str, Array]) -> str:

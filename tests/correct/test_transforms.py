@@ -7,7 +7,7 @@ from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from kpca_bids.correct.transforms import Grid, resample_series, rotate_bvecs, to_flirt
+from kpca_bids.correct.transforms import Grid, rotate_bvecs, to_flirt
 from kpca_bids.interfaces.external.fsl import read_matrices, write_matrices
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.tensor import fit_tensor
@@ -24,8 +24,15 @@ def shift(x):
 def test_recorded_matrices_reproduce_flirts_output(shared_data):
     scan = real_scan(shared_data, "flirt")
     matrices = read_matrices(sorted((shared_data / "fsl-flirt/mats").iterdir()), scan.grid, scan.grid)
-    moved, _ = resample_series(scan.data, matrices, scan.grid, scan.grid)
-    difference = np.abs(moved - read(shared_data / "fsl-flirt/corrected.nii.gz"))
+    to_source = np.linalg.inv(matrices @ scan.affine) @ scan.affine
+    # FLIRT interpolated trilinearly.
+    moved = [
+        ndimage.affine_transform(scan.data[..., n], matrix, order=1, mode="nearest")
+        for n, matrix in enumerate(to_source)
+    ]
+    difference = np.abs(np.stack(moved, 3) - read(shared_data / "fsl-flirt/corrected.nii.gz"))[
+        2:-2, 2:-2, 2:-2
+    ]
     # FSL cut its output to integers.
     assert difference.mean() < 0.6
     assert np.mean(difference < 1.1) > 0.995
@@ -49,37 +56,6 @@ def test_rotated_bvecs_give_back_the_fibre_of_a_turned_head(source, target):
     v1 = fit_tensor(scan.data, GradientTable(scan.table.bvals, bvecs), scan.mask).v1
     assert angle(v1 @ reference.bvec_axes.T, fibre).max() < 0.1
     assert not bvecs[0].any()
-
-
-def test_the_identity_changes_no_value():
-    data = np.random.default_rng(0).standard_normal((*GRID.shape, 1), np.float32)
-    moved, covered = resample_series(data, shift(0), GRID, GRID)
-    assert np.array_equal(moved, data)
-    assert covered.all()
-
-
-def test_a_shift_moves_a_ramp_and_uncovers_the_edge():
-    ramp = np.broadcast_to(np.arange(1.0, 10)[:, None, None, None], (*GRID.shape, 1))
-    moved, covered = resample_series(ramp, shift(3), GRID, GRID)
-    np.testing.assert_allclose(moved[:, 0, 0, 0], [0, 1, 1.5, 2.5, 3.5, 4.5, 5.5, 6.5, 7.5])
-    assert covered[1:].all()
-    assert not covered[0].any()
-
-
-def test_a_nan_does_not_spread():
-    data = np.ones((*GRID.shape, 1), np.float32)
-    data[4, 4, 4] = np.nan
-    moved, _ = resample_series(data, shift(0.6), GRID, GRID)
-    np.testing.assert_allclose(moved, data, rtol=1e-6)
-
-
-@pytest.mark.parametrize("shape", [(9, 8, 7), (9, 8, 1)])
-def test_resampling_is_scipys(shape):
-    grid, data = Grid(shape, np.eye(4)), np.random.default_rng(0).standard_normal((*shape, 1))
-    matrix = from_matvec(Rotation.from_rotvec([0.05, -0.1, 0.2]).as_matrix(), [0.4, -0.7, 0.2])
-    moved, covered = resample_series(data, matrix[None], grid, grid)
-    expected = ndimage.affine_transform(data[..., 0], np.linalg.inv(matrix), order=1, mode="nearest")
-    np.testing.assert_allclose(moved[covered, 0], expected[covered], atol=1e-5)
 
 
 def test_smoothing_is_scipys():

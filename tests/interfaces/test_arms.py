@@ -69,7 +69,8 @@ def test_both_arms_get_the_runs_own_transforms(tmp_path):
     one_voxel[1, 3] = 5
     matrices = write_matrices(tmp_path, np.tile(one_voxel, (7, 1, 1)), grid, grid)
     sigma = save(tmp_path / "sigma.nii", phantom.sigma, phantom.affine)
-    arms = PrepareArms(dwi=dwi, mask=mask, sigma=sigma, matrices=matrices, **table).run(cwd=tmp_path).outputs
+    prepare = PrepareArms(dwi=dwi, mask=mask, fit_mask=mask, sigma=sigma, matrices=matrices, **table)
+    arms = prepare.run(cwd=tmp_path).outputs
     raw, mppca = (nib.load(path).get_fdata()[phantom.mask] for path in (arms.raw, arms.mppca))
     data, truth = (np.roll(series, 1, axis=1)[phantom.mask] for series in (phantom.data, phantom.truth))
     np.testing.assert_allclose(raw, data, atol=0.05)

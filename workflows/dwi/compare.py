@@ -16,7 +16,7 @@ from .wiring import given
 
 _INPUTS = (
     *("raw", "sigma", "bval", "bvec", "mask", "fit_mask", "matrices", "chosen_dwi", "chosen_bvec"),
-    *("chosen_metrics", "fa", "md", "v1", "wm_mask", "gm_mask", "peaks"),
+    *("chosen_metrics", "fa", "md", "v1", "wm_mask", "gm_mask", "peaks", "distortion"),
 )
 _MAPS = {"tensor": files.TENSOR, "csd": files.CSD}
 
@@ -51,8 +51,8 @@ def init_compare_wf(
     ------
     raw, sigma, bval, bvec
         What the denoiser was given.
-    matrices
-        The run's motion correction, if any. With `register_first`, the raw scan has had it already.
+    matrices, distortion
+        The run's corrections, if any. With `register_first`, the raw scan has had them already.
     mask, fit_mask
         The brain, and the part of it that was fitted.
     chosen_dwi, chosen_bvec, chosen_metrics, fa, md, v1, wm_mask, gm_mask, peaks
@@ -89,10 +89,11 @@ def init_compare_wf(
         mem_gb=mem_gb,
     )
 
+    corrections = [] if register_first else _same("matrices", "distortion")
     workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, prepare, [("raw", "dwi"), *_same("bval", "bvec", "mask", "sigma")]),
-        (inputnode, prepare, [] if register_first else _same("matrices")),
+        (inputnode, prepare, [("raw", "dwi"), *_same("bval", "bvec", "mask", "fit_mask", "sigma")]),
+        (inputnode, prepare, corrections),
         (inputnode, compare, _same("bval", "bvec", "wm_mask", "gm_mask", "chosen_metrics", "chosen_dwi")),
         (inputnode, compare, [(kind, f"chosen_{kind}") for kind in ARM_FIELDS if kind != "dwi"]),
         (prepare, compare, _same("mppca_metrics")),
@@ -107,7 +108,7 @@ def init_compare_wf(
         scans |= {scan: (pool, pool, f"{scan}_bvec", "mask") for scan in ("gold", "others")}
         workflow.connect([
             (inputnode, pool, [("bval", "bval"), ("chosen_bvec", "bvec"), ("fit_mask", "mask")]),
-            (inputnode, pool, [("raw", "reference")]),
+            (inputnode, pool, [("raw", "reference"), *corrections]),
             (prepare, pool, [("raw", "dwi")]),
             (pool, compare, [("mask", "mask"), ("used", "repeats")]),
             (pool, outputnode, _same("warnings")),

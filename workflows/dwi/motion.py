@@ -6,7 +6,8 @@ from typing import Any
 from nipype import IdentityInterface, Node, Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.registration import ApplyMatrices, EstimateMotion
+from kpca_bids.interfaces.registration import EstimateMotion
+from kpca_bids.interfaces.resampling import ApplyMatrices
 
 from ..planning.backends import describe_backend
 from .wiring import given
@@ -31,18 +32,20 @@ def init_motion_wf(
     Inputs
     ------
     dwi, bval, bvec, mask
+    distortion
+        Optional. The susceptibility field of each run in the series, which the same resampling undoes.
 
     Outputs
     -------
     dwi, bvec
         Resampled once, and rotated.
     mask
-        Less the voxels that left the field of view in some volume: the one to fit models in.
+        The corrected brain, less the voxels that too few volumes saw: the one to fit models in.
     matrices, motion_tsv
         A FLIRT matrix and a row of motion parameters a volume.
     metadata, metrics, warnings
     """
-    scan = ["dwi", "bval", "bvec", "mask"]
+    scan = ["dwi", "bval", "bvec", "mask", "distortion"]
     estimated = ["matrices", "motion_tsv", "metadata", "metrics", "warnings"]
     resampled = ["dwi", "bvec", "mask"]
     axis = _AXES.get(str((metadata or {}).get("PhaseEncodingDirection"))[:1])
@@ -59,9 +62,7 @@ def init_motion_wf(
         n_procs=nthreads,
         mem_gb=mem_gb,
     )
-    resample = Node(
-        ApplyMatrices(b0_threshold=b0_threshold), name="resample", n_procs=nthreads, mem_gb=mem_gb
-    )
+    resample = init_unwarp_node(b0_threshold=b0_threshold, nthreads=nthreads, mem_gb=mem_gb, name="resample")
 
     workflow = Workflow(name=name)
     workflow.connect([
@@ -72,3 +73,10 @@ def init_motion_wf(
         (resample, outputnode, [(field, field) for field in resampled]),
     ])  # fmt: skip
     return workflow
+
+
+def init_unwarp_node(
+    *, b0_threshold: float = B0_THRESHOLD, nthreads: int = 1, mem_gb: float = 0.2, name: str = "unwarp"
+) -> Node:
+    """Resample a series once. Without matrices, this undoes susceptibility distortion alone."""
+    return Node(ApplyMatrices(b0_threshold=b0_threshold), name=name, n_procs=nthreads, mem_gb=mem_gb)

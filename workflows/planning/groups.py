@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from kpca_bids.correct.motion.b0_alignment import align_references
-from kpca_bids.correct.transforms import Grid, resample_series
+from kpca_bids.correct.resampling import resample_series
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.denoise.joint import MOST_DISPLACEMENT
 from kpca_bids.denoise.matching import bright_part, displacement, like_images
 from kpca_bids.errors import InputError
@@ -80,4 +81,4 @@ def _distortion_differs(one: RunPlan, two: RunPlan) -> bool:
     grid = Grid(grid_shape(image.shape), image.affine)
     matrix = align_references(other, grid, reference, grid, bright_part(reference))
     aligned, inside = resample_series(other[..., None], matrix[None], grid, grid)
-    return displacement(reference * inside, aligned[..., 0] * inside) > MOST_DISPLACEMENT
+    return displacement(reference * inside[..., 0], aligned[..., 0]) > MOST_DISPLACEMENT

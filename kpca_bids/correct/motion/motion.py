@@ -10,7 +10,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.transforms import Grid, resample_series
+from kpca_bids.correct.resampling import resample_series
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.voxels import finite
@@ -182,7 +183,7 @@ def _aligned_mean(matrices: Array, shell: Shell) -> Array:
     total, count = (np.zeros(grid.shape, np.float32, order="F") for _ in range(2))
     for moved, seen in shell.pool.map(move, shell.members, matrices):
         total += finite(moved[..., 0])
-        count += seen & np.isfinite(moved[..., 0])
+        count += seen[..., 0] & np.isfinite(moved[..., 0])
     return total / np.maximum(count, 1)
 
 

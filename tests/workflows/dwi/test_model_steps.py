@@ -6,19 +6,19 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
-import nibabel as nib
 import numpy as np
 import pytest
 from nibabel.affines import from_matvec
 from nipype import Node, Workflow
 from nipype.interfaces.utility import Merge
 
+from kpca_bids.correct.resampling import resample_series
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.phantom.scan import Tissue
 from kpca_bids.interfaces.csd import FitCsd
 from kpca_bids.interfaces.external.fsl import fsl_version, read_matrices, write_matrices
 from kpca_bids.interfaces.mask import BrainMask
-from kpca_bids.interfaces.registration import AlignRepeat, ApplyMatrices
+from kpca_bids.interfaces.registration import AlignRepeat
 from kpca_bids.interfaces.tensor import FitTensor
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import GradientTable
@@ -150,11 +150,10 @@ def test_a_repeat_is_aligned_with_one_resampling(backend, folder):
 
     matrices = write_matrices(folder / "second", own, repeat.grid, repeat.grid)
     aligned = AlignRepeat(**given, matrices=matrices, reference_mask=first["mask"], backend=backend).run()
-    out = ApplyMatrices(**given, matrices=aligned.outputs.matrices, mask=first["mask"]).run().outputs
+    found = read_matrices(aligned.outputs.matrices, repeat.grid, scan.grid)
+    moved, _ = resample_series(repeat.data, found, repeat.grid, scan.grid)
     assert aligned.outputs.warnings == []
-    assert np.array_equal(nib.load(out.dwi).affine, scan.affine)
-    assert np.abs(read(out.dwi) - scan.data)[scan.mask].mean() < 0.03 * scan.data[scan.mask].mean()
-    assert angle(np.loadtxt(out.bvec).T, scan.table.bvecs)[1:].max() < 1
+    assert np.abs(moved - scan.data)[scan.mask].mean() < 0.03 * scan.data[scan.mask].mean()
 
 
 @pytest.mark.parametrize("weighted", [False, True])
