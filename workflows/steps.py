@@ -154,7 +154,7 @@ _TABLE = (
          series=_BOTH, wanted=_fitting,
          backends=Backends("MRtrix3", ("amp2response", "dwi2fod", "sh2peaks", "mrconvert")),
          copies=2.0, microseconds=(6, 0.3, 0)),
-    Step("evidence", "qc:init_evidence_wf", title="measure the quality",
+    Step("evidence", "qc:init_quality_node", title="measure the quality",
          needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
                "noise_correlation=correlation denoise.parameters",
          may_use="audit partners phase=phase.parameters motion_tsv fa v1 wm_mask peaks fod", copies=2.5),
