@@ -43,6 +43,7 @@ def measure(folder: Path, shape: tuple[int, int, int], directions: int) -> Any:
     result = timed("  denoising", lambda: denoise(phantom.data, phantom.bvals, nthreads=1))
     images = {"raw": phantom.data, "denoised": result.data, "sigma": result.sigma, "mask": phantom.mask}
     images |= {"fa": phantom.fibre_fractions[..., 0], "wm_mask": phantom.fibre_fractions[..., 0] > 0.3}
+    images |= {"md": 0.0007 * phantom.mask}
     images |= {"v1": phantom.fibres[..., 0, :], "peaks": phantom.fibres.reshape(*shape, 9)}
     files = {name: folder / f"{name}.nii.gz" for name in images} | {
         "bval": folder / "bval",

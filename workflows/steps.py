@@ -157,11 +157,12 @@ _TABLE = (
     Step("evidence", "qc:init_quality_node", title="measure the quality",
          needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
                "noise_correlation=correlation denoise.parameters",
-         may_use="audit partners phase=phase.parameters motion_tsv fa v1 wm_mask peaks fod", copies=2.5),
+         may_use="audit whole_bval partners phase=phase.parameters "
+                 "fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod", copies=2.5),
     Step("summary", "runs:init_summary_node", title="measure the quality",
          needs="dwi bval bvec mask.mask volumes",
-         may_use="motion_tsv fa v1 wm_mask peaks fod", spans=Span("parts", "evidence.metrics"),
-         series=("merged",)),
+         may_use="fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod",
+         spans=Span("parts", "evidence.metrics"), series=("merged",)),
     Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",

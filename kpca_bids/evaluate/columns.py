@@ -50,7 +50,11 @@ _COLUMNS = {
         "Verdict", "helped, little_effect, removed_signal, untested, merged, failed or skipped."
     ),
     "flags": Column("Flags", "The kinds of warning that the metrics raised."),
-    "outlier_in": Column("Outlier in", "The metrics in which this run lies far from the rest of the group."),
+    "outlier_in": Column(
+        "Outlier in",
+        "The measures in which this run is far worse than its protocol's rest, or beyond a limit.",
+    ),
+    "protocol": Column("Protocol", "The volumes, voxels and scanner. Runs are compared within a protocol."),
     "volumes": Column("Volumes", "The number of volumes."),
     "brain_voxels": Column("Brain voxels", "The number of voxels in the brain mask."),
     "data_kind": Column("Kind of data", "magnitude, real (with negative values) or complex (with a phase)."),
@@ -100,11 +104,19 @@ _COLUMNS = {
     "dropped_slice_count": Column("Dropped slices", "The number of slices that lost their signal."),
     "dropped_slices": Column("Dropped slices, named", "Their volumes and slices, counting from 0."),
     "fd_mean": Column("Mean displacement", "The mean framewise displacement.", "mm"),
-    "fd_max": Column("Largest displacement", "The largest framewise displacement.", "mm"),
+    "fd_max": Column("Largest step", "The largest framewise displacement.", "mm"),
     "fd_radius": Column("Radius", "The radius at which rotations count: 50, or less if small.", "mm"),
     "eddy_mean": Column("Eddy distortion", "The weighted volumes' mean eddy-current distortion.", "mm"),
     "corrected_volumes": Column("Corrected volumes", "The number of volumes that registration moved."),
     "fa_wm": Column("White-matter FA", "The median fractional anisotropy in the white-matter mask."),
+    "md_wm": Column("White-matter MD", "The median mean diffusivity in the white-matter mask.", "µm²/ms"),
+    "neighbour_correlation": Column(
+        "Neighbour correlation",
+        "The mean correlation in the brain of each weighted volume with its nearest in q-space, after the "
+        "audit's repairs and before denoising: the masked neighbouring-DWI correlation of DSI Studio and "
+        "QSIPrep.",
+    ),
+    "motion_absolute_max": Column("Largest motion", "The largest absolute motion of any volume.", "mm"),
     "kappa": Column("Peak coherence κ", "The first fibre peak's mean coherence in white matter, 0 to 1."),
     "phase_filter_width": Column("Phase filter width", "The filter's median standard deviation.", "voxels"),
     "phase_imaginary_spread": Column("Imaginary spread", "The discarded part's spread in tissue.", "σ"),

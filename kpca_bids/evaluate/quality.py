@@ -6,13 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from kpca_bids.arrays import Array
+from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit.slices import dropped_slices, relative_slice_signal
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
+from kpca_bids.evaluate.row_findings import shells_of
 from kpca_bids.evaluate.snr import median_snr, shell_gains
+from kpca_bids.io.gradients import GradientTable
 
+#: From the maps' mm²/s to the tables' µm²/ms.
+MD_UNITS = 1000
 _NEGATIVE_SHARE_OF_REAL_DATA = 0.002
+_VOXELS_TO_CORRELATE = 30_000  # these settle a correlation to 0.005
+_SCANNER_FIELDS = ("Manufacturer", "ManufacturersModelName")
 
 
 @dataclass(frozen=True)
@@ -81,10 +87,50 @@ def count_nonfinite_voxels(data: Array) -> int:
     return int(finite.size - finite.sum())
 
 
-def motion_metrics(displacement: Array) -> dict[str, float]:
-    """The mean and the largest framewise displacement. The first volume has none."""
-    known = displacement[np.isfinite(displacement)]
-    return {"fd_mean": float(known.mean()), "fd_max": float(known.max())} if known.size else {}
+def neighbour_correlation(data: Array, brain: Mask, table: GradientTable) -> float | None:
+    """The mean correlation of each weighted volume with its nearest in q-space (Yeh et al., 2019).
+
+    It is taken over evenly spread voxels of `brain`, and is None without two such volumes that vary there.
+    """
+    voxels = np.argwhere(brain)
+    signals = data[tuple(voxels[:: 1 + len(voxels) // _VOXELS_TO_CORRELATE].T)]
+    volumes = np.flatnonzero(table.is_directed & (np.ptp(signals, axis=0) > 0))
+    if len(volumes) < 2:
+        return None
+    q = np.sqrt(table.bvals[volumes])[:, None] * table.bvecs[volumes]
+    squares = np.sum(q**2, axis=1)
+    # Opposite directions measure the same thing.
+    distances = squares[:, None] + squares - 2 * np.abs(q @ q.T)
+    np.fill_diagonal(distances, np.inf)
+    correlations = np.corrcoef(signals[:, volumes], rowvar=False)
+    return float(correlations[np.arange(len(q)), distances.argmin(axis=1)].mean())
+
+
+def motion_metrics(motion: Mapping[str, Array]) -> dict[str, float]:
+    """Sum up the columns of a motion table. The first volume has no framewise displacement."""
+    steps = motion["framewise_displacement"][np.isfinite(motion["framewise_displacement"])]
+    cells = {"fd_mean": float(steps.mean()), "fd_max": float(steps.max())} if steps.size else {}
+    if "absolute_displacement" in motion:
+        cells["motion_absolute_max"] = float(np.nanmax(motion["absolute_displacement"]))
+    return cells
+
+
+def name_protocol(shells: Array, voxel_mm: Sequence[float], metadata: Mapping[str, Any]) -> str:
+    """What runs must share to be compared. The echo time is left out: some scanners set it for each head."""
+    counts = ", ".join(f"{n} at b={b:g}" for b, n in zip(*np.unique(shells, return_counts=True), strict=True))
+    size = "×".join(f"{side:.3g}" for side in voxel_mm)
+    scanner = " ".join(str(metadata[key]) for key in _SCANNER_FIELDS if metadata.get(key))
+    return (
+        f"{len(shells)} volumes ({counts} s/mm²) with voxels of {size} mm{scanner and f', from a {scanner}'}"
+    )
+
+
+def protocol_of(row: Mapping[str, Any]) -> str:
+    """A QC row's protocol. Releases 0.1.0 and 0.2.0 named none, so their volumes and shells stand for it."""
+    if row.get("protocol"):
+        return str(row["protocol"])
+    shells, volumes = ", ".join(map(str, shells_of(row))), row.get("volumes") or "uncounted"
+    return f"{volumes} volumes{shells and f' at b={shells} s/mm²'}"
 
 
 def acquisition_metrics(metadata: Mapping[str, Any], correlation: Sequence[float]) -> dict[str, Any]:

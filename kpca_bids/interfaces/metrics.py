@@ -16,9 +16,11 @@ from kpca_bids.evaluate.peaks import coherence
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.interfaces.base import ThreadedInputSpec, VersionedInputSpec
 from kpca_bids.io.bids.qc import read_table
-from kpca_bids.io.gradients import read_bvals
+from kpca_bids.io.gradients import GradientTable, read_bvals
 from kpca_bids.io.images import grid_shape, load_data, voxel_size
 from kpca_bids.io.scan import Scan, load_scan, load_signal
+from kpca_bids.models.requirements import tensor_skip_reason
+from kpca_bids.models.tensor import TensorMaps, fit_tensor
 from kpca_bids.reports import fibre_figures, input_figures, run_figures
 from kpca_bids.reports.figure import Figure, figures_name, save_figures
 from kpca_bids.reports.slices import Slicer
@@ -38,8 +40,11 @@ class EvidenceInputSpec(VersionedInputSpec):
 class ModelsInputSpec(EvidenceInputSpec):
     """What motion correction and the fits gave."""
 
+    whole_bval = File(exists=True, desc="the b-values of all the input's volumes, which name its protocol")
+    fit_mask = File(exists=True, desc="the mask of the corrected head, in which the models were fitted")
     motion_tsv = File(exists=True, desc="each volume's motion")
-    fa = File(exists=True, requires=["v1", "wm_mask"], desc="fractional anisotropy")
+    fa = File(exists=True, requires=["md", "v1", "wm_mask"], desc="fractional anisotropy")
+    md = File(exists=True, desc="mean diffusivity in mm²/s")
     v1 = File(exists=True, desc="the tensor's first eigenvector, in dtifit's frame")
     wm_mask = File(exists=True, desc="the white-matter mask")
     peaks = File(exists=True, requires=["fa"], desc="three fibre peaks, in world space")
@@ -57,6 +62,8 @@ class _MeasureRunInputSpec(ModelsInputSpec, ThreadedInputSpec):
     resampled = traits.Bool(False, usedefault=True, desc="whether `raw` was corrected for motion")
     audit = traits.Dict(usedefault=True, desc="the Audit section of the run's sidecars")
     phase = traits.Any(desc="the phase correction's parameters")
+    fitted = traits.List(traits.Bool, desc="for each of the input's volumes, whether the models use it")
+    weighted = traits.Bool(False, usedefault=True, desc="whether the tensor's least squares were weighted")
 
 
 class EvidenceOutputSpec(TraitedSpec):
@@ -77,6 +84,7 @@ class BrainRegion:
         self.mask: Mask = mask[self.box]
         self.origin = tuple(side.start for side in self.box)
         self.affine: Array = image.affine
+        self.voxel_mm = voxel_size(image)
         self.slice_axis = {"i": 0, "j": 1}.get(str(metadata.get("SliceEncodingDirection"))[:1], 2)
         self.slicer = Slicer(self.affine, self.mask, self.slice_axis, self.origin)
 
@@ -102,13 +110,18 @@ class MeasureModels(SimpleInterface):
     """Measure and draw the motion and the fits, beside what a subclass finds in the series."""
 
     def _run_interface(self, runtime: Any) -> Any:
-        region = BrainRegion(self.inputs.mask, self.inputs.metadata)
-        metrics: dict[str, Any] = {}
+        inputs = self.inputs
+        region = BrainRegion(inputs.mask, inputs.metadata)
+        corrected = BrainRegion(inputs.fit_mask, inputs.metadata) if inputs.fit_mask else region
+        bvals = read_bvals(inputs.whole_bval or inputs.bval)
+        shells = GradientTable(bvals, np.zeros((len(bvals), 3)), inputs.b0_threshold).shells
+        metrics: dict[str, Any] = {
+            "protocol": quality.name_protocol(shells, region.voxel_mm, inputs.metadata)
+        }
         figures: list[Figure] = []
         # NaN and infinite voxels are counted, and are black in the pictures.
         with np.errstate(invalid="ignore", over="ignore"):
-            for part in (self._series, self._motion, self._fibres):
-                cells, drawn = part(region)
+            for cells, drawn in (self._series(region), self._motion(), self._fibres(corrected)):
                 metrics |= cells
                 figures += drawn
         path = Path(runtime.cwd, figures_name(self.inputs.stem, "run"))
@@ -121,27 +134,34 @@ class MeasureModels(SimpleInterface):
     def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
         raise NotImplementedError
 
+    def _raw_maps(self, region: BrainRegion) -> TensorMaps | None:
+        return None
+
     def _within_runs(self, displacement: Array) -> Array:
         return displacement
 
-    def _motion(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
+    def _motion(self) -> tuple[dict[str, Any], list[Figure]]:
         if not isdefined(self.inputs.motion_tsv):
             return {}, []
         rows = read_table(Path(self.inputs.motion_tsv))
         motion = {name: np.array([row[name] for row in rows], dtype=float) for name in rows[0]}
-        displacement = self._within_runs(motion["framewise_displacement"])
-        return quality.motion_metrics(displacement), [input_figures.motion_figure(motion)]
+        steps = {"framewise_displacement": self._within_runs(motion["framewise_displacement"])}
+        return quality.motion_metrics(motion | steps), [input_figures.motion_figure(motion)]
 
     def _fibres(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
         inputs, slicer = self.inputs, region.slicer
         if not isdefined(inputs.fa):
             return {}, []
         fa, white_matter = region.load(inputs.fa), region.load(inputs.wm_mask) > 0
+        md = quality.MD_UNITS * region.load(inputs.md)
         colours = fibre_figures.colour_fa(fa, region.load(inputs.v1), region.affine)
-        figures = [fibre_figures.colour_fa_figure({"": colours}, slicer)]
+        figures = [
+            fibre_figures.tensor_figure(fa, md, self._raw_maps(region), slicer),
+            fibre_figures.colour_fa_figure({"": colours}, slicer),
+        ]
         if not white_matter.any():
             return {}, figures
-        metrics = {"fa_wm": float(np.median(fa[white_matter]))}
+        metrics = {"fa_wm": float(np.median(fa[white_matter])), "md_wm": float(np.median(md[white_matter]))}
         if isdefined(inputs.peaks):
             peaks = region.load(inputs.peaks)
             if isdefined(inputs.fod):
@@ -159,11 +179,32 @@ class MeasureRun(MeasureModels):
     input_spec = _MeasureRunInputSpec
     output_spec = EvidenceOutputSpec
 
-    def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
+    def _run_interface(self, runtime: Any) -> Any:
         inputs = self.inputs
-        scan = load_scan(
+        self._scan = load_scan(
             inputs.raw, inputs.bval, inputs.bvec, ignore_phase=True, b0_threshold=inputs.b0_threshold
         )
+        try:
+            return super()._run_interface(runtime)
+        finally:
+            # Nipype keeps an interface after it has run.
+            del self._scan
+
+    @property
+    def _set_aside(self) -> tuple[int, ...]:
+        return tuple(self.inputs.audit.get("VolumesSetAside", ()))
+
+    def _raw_maps(self, region: BrainRegion) -> TensorMaps | None:
+        """The tensor of the raw scan, in the few slices that are drawn."""
+        chosen = np.delete(self.inputs.fitted, list(self._set_aside)) if self.inputs.fitted else slice(None)
+        data, table = self._scan.data[region.box][..., chosen], self._scan.table.take(chosen)
+        if tensor_skip_reason(table, data.shape):
+            return None
+        shown = region.slicer.on_centre_cuts(region.mask)
+        return fit_tensor(data, table, shown, weighted=self.inputs.weighted)
+
+    def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
+        inputs, scan = self.inputs, self._scan
         denoised, sigma = (
             load_signal(inputs.denoised)[0],
             load_data(inputs.sigma)[0].reshape(scan.data.shape[:3]),
@@ -175,7 +216,7 @@ class MeasureRun(MeasureModels):
             rician=inputs.rician,
             origin=region.origin,
             scales=volume_scales(inputs.parameters, len(shells)),
-            set_aside=tuple(inputs.audit.get("VolumesSetAside", ())),
+            set_aside=self._set_aside,
         )
         found = quality.assess(pair, region.slice_axis)
         metrics |= found.metrics
@@ -189,6 +230,7 @@ class MeasureRun(MeasureModels):
         figures = run_figures.denoising_figures(pair, found, region.slicer)
         figures.append(region.mask_figure(denoised[..., shells.argmin()]))
         if pair.valid.any():
+            metrics["neighbour_correlation"] = quality.neighbour_correlation(pair.raw, pair.valid, scan.table)
             figures.append(input_figures.brightness_figure(pair, inputs.audit.get("Gains", ())))
         if np.isfinite(found.slice_signal).any():
             figures.append(input_figures.dropout_figure(found.slice_signal, region.origin[region.slice_axis]))

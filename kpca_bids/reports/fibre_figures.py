@@ -1,4 +1,4 @@
-"""Colour FA, a run's fODFs, and the fibre peaks of several arms side by side."""
+"""FA and MD, colour FA, a run's fODFs, and the fibre peaks of several arms side by side."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,13 +9,16 @@ from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.peaks import unit_peaks
+from kpca_bids.evaluate.quality import MD_UNITS
 from kpca_bids.models.harmonics import basis
+from kpca_bids.models.tensor import TensorMaps
 from kpca_bids.reports.figure import Figure, Panel, Scale, Strip
-from kpca_bids.reports.slices import CORONAL, Slicer, edge_labels, encode, paint
+from kpca_bids.reports.slices import CORONAL, Slicer, edge_labels, encode, paint, upper_level
 
 _FULL_BRIGHTNESS_FA = 0.8
 _COLOUR_KEY = "Red is left–right, green front–back and blue up–down."
 _FA_SCALE = Scale(0, 1, "FA")
+_MD_OVER_TISSUE = 3  # a top of the scale that leaves tissue dark grey and CSF white
 _LOCATOR_ZOOM = 3
 _WINDOW = 14  # voxels
 _VOXEL_PIXELS, _GLYPH_PIXELS = 32, 56
@@ -27,6 +30,35 @@ class _Window:
     plane: int
     index: int
     area: tuple[slice, slice]
+
+
+def tensor_figure(fa: Array, md: Array, raw: TensorMaps | None, slicer: Slicer) -> Figure:
+    """The final FA and MD (µm²/ms), each beside the `raw` scan's, which need hold only the centre cuts."""
+    top = upper_level(_MD_OVER_TISSUE * md[md > 0], 50)
+    maps = {"FA": {"Final": fa}, "MD": {"Final": md}}
+    if raw:
+        maps = {"FA": {"Raw": raw.fa, "Final": fa}, "MD": {"Raw": MD_UNITS * raw.md, "Final": md}}
+    scales = {"FA": _FA_SCALE, "MD": Scale(0, top, "µm²/ms")}
+    cuts = slicer.centre_cuts()
+    if len(cuts) == 3:
+        del cuts[CORONAL]
+    strips = [
+        Strip(
+            name if row == 1 else "",
+            [slicer.panel(image, scales[name], *cut, label) for label, image in images.items()],
+            scales[name] if row == len(cuts) else None,
+        )
+        for row, cut in enumerate(cuts.items(), start=1)
+        for name, images in maps.items()
+    ]
+    caption = "Raw is the same fit to the scan before denoising. Final is the stored map." if raw else ""
+    return Figure(
+        "FA and MD",
+        caption,
+        "Final tracts that are fainter or wider than the raw ones, stripes, or a bright rim of FA.",
+        priority=0,
+        strips=strips,
+    )
 
 
 def colour_fa(fa: Array, v1: Array, affine: Array) -> Array:

@@ -62,6 +62,16 @@ class Stack:
 
 
 @dataclass(frozen=True)
+class Switch:
+    """Panels that the reader switches between, on one scale."""
+
+    title: str
+    before: Sequence[Panel]
+    after: Sequence[Panel]
+    scale: Scale | None = None
+
+
+@dataclass(frozen=True)
 class Line:
     """One curve of a chart. A reference is drawn dashed and grey, and `dots` are not joined."""
 
@@ -100,7 +110,8 @@ class Figure:
     caption, bad : str
         What is shown, and what a bad one looks like.
     priority : int
-        A report that is short of room keeps the lowest numbers.
+        A report that is short of room keeps the lowest numbers. Number 0 is on the run's card, and the rest
+        are folded away.
     """
 
     title: str
@@ -110,10 +121,11 @@ class Figure:
     strips: Sequence[Strip] = ()
     charts: Sequence[Chart] = ()
     stacks: Sequence[Stack] = ()
+    switches: Sequence[Switch] = ()
 
 
 def figures_name(stem: str, kind: str) -> str:
-    """The name of a run's ``run`` or ``compare`` figures, in its subject's ``figures`` folder."""
+    """The name of a run's figures of one `kind`, such as ``run``, in its subject's ``figures`` folder."""
     return f"{stem}_desc-{kind}_figures.json"
 
 

@@ -11,6 +11,12 @@ from kpca_bids.reports.slices import SIGNAL_UNIT, Slicer, encode, paint, upper_l
 
 _LEAST_BRIGHTNESS_RANGE = 10  # percent
 _VOXELS_FOR_A_MEAN = 20_000
+_DISPLACEMENTS = {
+    "absolute_displacement": "absolute",
+    "relative_displacement": "relative",
+    "framewise_displacement": "framewise",
+    "eddy_displacement": "eddy currents",
+}
 
 
 def mask_figure(image: Array, mask: Mask, slicer: Slicer) -> Figure:
@@ -75,14 +81,15 @@ def dropout_figure(slice_signal: Array, first_slice: int) -> Figure:
 def motion_figure(motion: Mapping[str, Array]) -> Figure:
     """The columns of a run's motion table, whose rotations are in radians."""
     volumes = np.arange(len(motion["framewise_displacement"]))
-    displacement = [Line.through("framewise displacement", volumes, motion["framewise_displacement"])]
-    if "eddy_displacement" in motion:
-        displacement.append(Line.through("eddy currents", volumes, motion["eddy_displacement"]))
+    displacement = [
+        Line.through(label, volumes, motion[name]) for name, label in _DISPLACEMENTS.items() if name in motion
+    ]
     shifts = [Line.through(axis, volumes, motion[f"trans_{axis}"]) for axis in "xyz"]
     turns = [Line.through(axis, volumes, np.degrees(motion[f"rot_{axis}"])) for axis in "xyz"]
     return Figure(
         "Motion",
-        "How far the head moved from the first b=0 volume, and how far eddy currents displaced each volume.",
+        "How far the brain lay from its first position (absolute) and from that in the volume before "
+        "(relative), and how far eddy currents displaced each volume.",
         "Steps or spikes larger than a voxel.",
         priority=6,
         charts=[

@@ -1,66 +1,28 @@
-"""A methods paragraph with references, written from what a run's sidecars say was done."""
+"""A methods paragraph with references, written from what the runs' sidecars say was done."""
 
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 from kpca_bids.errors import InputError
+from kpca_bids.evaluate.outliers import FAR_OUT
+from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import Row
 from kpca_bids.io.text import read_json
+from kpca_bids.reports.page import counted
+from kpca_bids.reports.references import REFERENCES
 
-_REFERENCES = {
-    "Aja-Fernández et al., 2015": (
-        "Aja-Fernández S, Pieciak T, Vegas-Sánchez-Ferrero G. Spatially variant noise estimation in MRI: a "
-        "homomorphic approach. Med Image Anal 2015;20:184–197."
-    ),
-    "Cordero-Grande et al., 2019": "Cordero-Grande L, Christiaens D, Hutter J, Price AN, Hajnal JV. Complex "
-    "diffusion-weighted image estimation via matrix recovery under general noise models. NeuroImage "
-    "2019;200:391–404.",
-    "Gorgolewski et al., 2011": (
-        "Gorgolewski K, Burns CD, Madison C, et al. Nipype: a flexible, lightweight and extensible "
-        "neuroimaging data processing framework in Python. Front Neuroinform 2011;5:13."
-    ),
-    "Jenkinson et al., 2012": "Jenkinson M, Beckmann CF, Behrens TE, Woolrich MW, Smith SM. FSL. NeuroImage "
-    "2012;62:782–790.",
-    "Jeurissen et al., 2014": (
-        "Jeurissen B, Tournier JD, Dhollander T, Connelly A, Sijbers J. Multi-tissue constrained spherical "
-        "deconvolution for improved analysis of multi-shell diffusion MRI data. NeuroImage 2014;103:411–426."
-    ),
-    "Jones, 2003": "Jones DK. Determining and visualizing uncertainty in estimates of fiber orientation from "
-    "diffusion tensor MRI. Magn Reson Med 2003;49:7–12.",
-    "Kellner et al., 2016": (
-        "Kellner E, Dhital B, Kiselev VG, Reisert M. Gibbs-ringing artifact removal based on local "
-        "subvoxel-shifts. Magn Reson Med 2016;76:1574–1581."
-    ),
-    "Koay and Basser, 2006": (
-        "Koay CG, Basser PJ. Analytically exact correction scheme for signal extraction from noisy "
-        "magnitude MR signals. J Magn Reson 2006;179:317–322."
-    ),
-    "Ramos-Llordén et al., 2021": "Ramos-Llordén G, Vegas-Sánchez-Ferrero G, Liao C, Westin CF, Setsompop K, "
-    "Rathi Y. SNR-enhanced diffusion MRI with structure-preserving low-rank denoising in reproducing kernel "
-    "Hilbert spaces. Magn Reson Med 2021;86:1614–1632.",
-    "Tournier et al., 2007": (
-        "Tournier JD, Calamante F, Connelly A. Robust determination of the fibre orientation distribution "
-        "in diffusion MRI: non-negativity constrained super-resolved spherical deconvolution. NeuroImage "
-        "2007;35:1459–1472."
-    ),
-    "Tournier et al., 2019": (
-        "Tournier JD, Smith R, Raffelt D, et al. MRtrix3: a fast, flexible and open software framework for "
-        "medical image processing and visualisation. NeuroImage 2019;202:116137."
-    ),
-    "Veraart et al., 2016": (
-        "Veraart J, Novikov DS, Christiaens D, Ades-aron B, Sijbers J, Fieremans E. Denoising of diffusion "
-        "MRI using random matrix theory. NeuroImage 2016;142:394–406."
-    ),
-}
 _DENOISERS = {
     "kpca": (
-        "kernel principal component analysis (Ramos-Llordén et al., 2021), extended with a spatial kernel, "
-        "soft shrinkage and overlapping patches"
+        "kernel principal component analysis (Ramos-Llordén et al., 2021), with a kernel on both signal and "
+        "position whose widths minimised Stein's unbiased risk estimate, and with components shrunk rather "
+        "than cut"
     ),
     "kpca-paper": (
         "kernel principal component analysis with a Gaussian kernel, whose width and rank were chosen by "
@@ -72,11 +34,30 @@ _DENOISERS = {
 }
 _NOISE_MAPS = {
     "given": "taken from a supplied map",
-    "eigen": "estimated from the eigenvalues of local patches",
+    "eigen": "mapped from the lower eigenvalues of local patches",
     "homomorphic": "estimated by the Gaussian homomorphic method (Aja-Fernández et al., 2015)",
     "homomorphic-rician": "estimated by the Rician homomorphic method (Aja-Fernández et al., 2015)",
 }
 _STEPS = {"MotionCorrection": "Motion correction", "TensorFit": "Tensor fit", "CSD": "Deconvolution"}
+_SECTIONS = (*_STEPS, "Denoising", "PhaseCorrection", "Steps", "PipelineVersions")
+# Sidecar fields, each with its words and the factor to their unit.
+_SEQUENCE = {
+    "MagneticFieldStrength": ("{} T", 1),
+    "EchoTime": ("TE {} ms", 1000),
+    "RepetitionTime": ("TR {} s", 1),
+    "MultibandAccelerationFactor": ("multiband factor {}", 1),
+    "ParallelReductionFactorInPlane": ("in-plane acceleration {}", 1),
+}
+_STUDY_MEASURES = {
+    "motion_absolute": "absolute motion {} mm",
+    "motion_relative": "relative motion {} mm",
+    "outlier_slices_percent": "outlier slices {}%",
+    "neighbour_correlation": "neighbouring-DWI correlation {}",
+    "fa_wm": "white-matter FA {}",
+    "md_wm": "white-matter MD {} µm²/ms",
+}
+
+Record = tuple[Row, Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -100,25 +81,79 @@ def read_provenance(out_dir: Path, stem: str) -> dict[str, Any]:
         with suppress(InputError):
             merged |= {key: value for key, value in read_json(path)[0].items() if key not in merged}
     merged.pop("Description", None)
-    return merged
+    # Releases 0.1.0 and 0.2.0 passed on a scanner's fields of these names, such as MotionCorrection: true.
+    return {key: value for key, value in merged.items() if key not in _SECTIONS or isinstance(value, dict)}
 
 
-def describe_methods(runs: Mapping[str, tuple[Row, Mapping[str, Any]]]) -> list[Account]:
-    """One account for each set of runs that were treated alike, from their QC rows and provenance."""
-    alike: dict[tuple[str, tuple[tuple[str, str], ...]], list[str]] = {}
+def describe_methods(out_dir: Path, rows: Mapping[str, Row], *, study: bool = False) -> list[Account]:
+    """One account for each protocol and set of options, from the QC `rows` by run and from their sidecars.
+
+    That of a `study` ends with its quality measures, and needs the rows' ``outlier_in``.
+    """
+    runs = {stem: (row, read_provenance(out_dir, stem)) for stem, row in rows.items()}
+    alike: dict[tuple[str, Any], dict[str, Record]] = defaultdict(dict)
     for stem, own in runs.items():
-        row, done = _from_raw(*own, runs)
-        if "Denoising" in done:
-            alike.setdefault((" ".join(_sentences(row, done)), tuple(_software(done))), []).append(stem)
+        if "Denoising" in (record := _from_raw(*own, runs))[1]:
+            alike[protocol_of(rows[stem]), rows[stem].get("settings")][stem] = record
+    accounts = []
+    for (protocol, settings), members in sorted(alike.items(), key=lambda item: -len(item[1])):
+        sidecars = [done for _, done in members.values()]
+        sentences = [_acquisition(protocol, sidecars), *_pool([_sentences(*one) for one in members.values()])]
+        text = " ".join([*sentences, *(_study([rows[stem] for stem in members]) if study else ())])
+        software = list(dict.fromkeys(entry for done in sidecars for entry in _software(done)))
+        software += [("Every option", f"logs/settings/{settings}.json")] * bool(settings)
+        cited = [entry for words, entry in REFERENCES.items() if words in text]
+        accounts.append(Account(list(members), text, cited, software))
+    return accounts
+
+
+def _pool(texts: Sequence[Iterator[str]]) -> list[str]:
+    """The sentences of several runs in one order. One that is not true of all says of how many it is."""
+    order: list[str] = []
+    counts: Counter[str] = Counter()
+    for text in texts:
+        place = 0
+        for sentence in text:
+            if not counts[sentence]:
+                order.insert(place, sentence)
+            counts[sentence] += 1
+            place = order.index(sentence) + 1
     return [
-        Account(stems, text, [entry for cited, entry in _REFERENCES.items() if cited in text], list(software))
-        for (text, software), stems in alike.items()
+        one if counts[one] >= len(texts) else f"{one.removesuffix('.')} ({counts[one]} of {len(texts)} runs)."
+        for one in order
     ]
 
 
-def _from_raw(
-    row: Row, done: Mapping[str, Any], runs: Mapping[str, tuple[Row, Mapping[str, Any]]]
-) -> tuple[Row, Mapping[str, Any]]:
+def _acquisition(protocol: str, sidecars: Sequence[Mapping[str, Any]]) -> str:
+    details = []
+    for field, (words, factor) in _SEQUENCE.items():
+        if values := [factor * done[field] for done in sidecars if type(done.get(field)) in (int, float)]:
+            ends = dict.fromkeys(f"{end:.3g}" for end in (min(values), max(values)))
+            details.append(words.format(" to ".join(ends)))
+    sequence = ", ".join(details)
+    return (
+        f"{'Each' if sidecars[1:] else 'The'} diffusion series had {protocol}{sequence and f' ({sequence})'}."
+    )
+
+
+def _study(rows: Sequence[Row]) -> Iterator[str]:
+    measures = [
+        words.format(f"{median(values):.2f}") + f" ({min(values):.2f} to {max(values):.2f})"
+        for name, words in _STUDY_MEASURES.items()
+        if (values := [row[name] for row in rows if row.get(name) is not None])
+    ]
+    subjects = counted(len({row["participant_id"] for row in rows}), "subject")
+    if measures:
+        yield f"In {counted(len(rows), 'run')} of {subjects}, medians (ranges) were: {', '.join(measures)}."
+    yield (
+        f"A run was marked as an outlier if its motion, outlier slices, correlation, SNR, FA or MD lay over "
+        f"{FAR_OUT:g} robust standard deviations from its protocol's median, by a difference and on the side "
+        f"that matter, or beyond a fixed limit. This marked {sum(bool(row['outlier_in']) for row in rows)}, "
+        f"and the pipeline's own checks marked {sum(row['run_verdict'] == 'check' for row in rows)}."
+    )
+
+
+def _from_raw(row: Row, done: Mapping[str, Any], runs: Mapping[str, Record]) -> Record:
     """Put before a merged series' own steps those that its first run went through to be merged."""
     first = next((runs[stem] for stem in row.get("combined_runs") or () if stem in runs), None)
     if first is None or "Denoising" not in first[1]:
@@ -130,18 +165,26 @@ def _from_raw(
 def _sentences(row: Row, done: Mapping[str, Any]) -> Iterator[str]:
     version = done.get("PipelineVersions", {}).get("kpca-bids", "")
     yield (
-        f"The diffusion images were processed with kpca-bids {version}, which uses Nipype (Gorgolewski et "
-        "al., 2011)."
+        f"The images were processed with kpca-bids {version}, which uses Nipype (Gorgolewski et al., 2011), "
+        "in the following order."
     )
     writers = {"denoise": _denoising, "motion": _motion, "tensor": _tensor, "csd": _csd}
     for step, sentence in (done.get("Steps") or _released_steps(done)).items():
         yield from writers[step](done) if step in writers else filter(None, [sentence])
-    yield (
-        "The error left and the signal kept were estimated from the scan itself, with Stein's identity and a "
-        "Monte-Carlo probe, and the residuals were tested for anatomy."
-        if row.get("noise_reduction")
-        else "The residuals, normalised by the noise level, were tested for anatomy."
-    )
+    if "md_wm" in row:
+        yield (
+            "For quality control, white matter was taken as the voxels with an FA of at least 0.2 (less in "
+            "tissue of low anisotropy) and an MD under 1.5 times the brain's median."
+        )
+    if row.get("motion_absolute") is not None:
+        yield "Motion and outlier slices were summarised as in eddy's QC (Bastiani et al., 2019)."
+    if row.get("neighbour_correlation") is not None:
+        yield "The neighbouring-DWI correlation (Yeh et al., 2019) was taken in the brain before denoising."
+    if row.get("noise_reduction"):
+        yield (
+            "The error that denoising left and the signal that it kept were estimated by denoising a part of "
+            "the scan again with a known perturbation added."
+        )
     if "repeats" in row:
         kappa = ", and compared by the coherence of their fibre peaks (Jones, 2003)" if "CSD" in done else ""
         yield (
@@ -167,17 +210,18 @@ def _released_steps(done: Mapping[str, Any]) -> dict[str, str]:
 def _denoising(done: Mapping[str, Any]) -> Iterator[str]:
     chosen = done["Denoising"]
     method, patch = str(chosen.get("method")), "×".join(map(str, chosen.get("patch_size", ())))
-    yield f"Thermal noise was removed by {_DENOISERS.get(method, method)}, in patches of {patch} voxels."
+    if source := _NOISE_MAPS.get(chosen.get("noise_method")):
+        yield f"The noise level was {source}."
+    seed = f" (random seed {chosen['seed']})" if "seed" in chosen and method != "mppca" else ""
+    yield f"Thermal noise was removed in patches of {patch} voxels by {_DENOISERS.get(method, method)}{seed}."
     if chosen.get("weak_components"):
-        yield "The weak components were predicted from the strong ones, by one regression over the scan."
+        yield "Principal components near the noise level were predicted from the denoised stronger ones."
     if chosen.get("interleaved_images"):
         yield "The interpolated image was denoised as interleaved images of a coarser matrix."
     if chosen.get("volume_scales"):
         yield "The volumes were scaled to one noise level for denoising."
     if chosen.get("denoised_with"):
         yield "The runs of the acquisition were scaled to one noise level and denoised together."
-    if source := _NOISE_MAPS.get(chosen.get("noise_method")):
-        yield f"The noise level was {source}."
     if chosen.get("rician"):
         yield "The bias from the Rician noise floor was then removed (Koay and Basser, 2006)."
 
@@ -199,7 +243,10 @@ def _tensor(done: Mapping[str, Any]) -> Iterator[str]:
         shells = ", ".join(f"{b:g}" for b in step.get("Shells", ()))
         kind = "weighted" if step.get("FitMethod") == "wls" else "ordinary"
         tool = _tool(step, " with FSL's dtifit (Jenkinson et al., 2012)", "")
-        yield f"The diffusion tensor was fitted to b = {shells} s/mm² by {kind} least squares{tool}."
+        yield (
+            f"The diffusion tensor was fitted to the log signal at b = {shells} s/mm² by {kind} least "
+            f"squares{tool}, giving fractional anisotropy (FA) and mean diffusivity (MD)."
+        )
 
 
 def _csd(done: Mapping[str, Any]) -> Iterator[str]:
@@ -209,9 +256,14 @@ def _csd(done: Mapping[str, Any]) -> Iterator[str]:
         method = "constrained spherical deconvolution (Tournier et al., 2007)"
         if step.get("Algorithm") == "msmt_csd":
             method = "multi-tissue constrained spherical deconvolution (Jeurissen et al., 2014)"
+        region = "the brain" if step.get("FittedRegion") == "brain" else "white matter"
         yield (
-            f"Fibre orientations in white matter were estimated from b = {shells} s/mm² by {method} to "
-            f"harmonic order {step.get('SphericalHarmonicDegree')}{tool}, keeping up to three peaks."
+            f"Fibre orientation distributions in {region} were estimated from b = {shells} s/mm² by {method} "
+            f"to harmonic order {step.get('SphericalHarmonicDegree')}{tool}."
+        )
+        yield (
+            "The fibre response was each run's own, from its most anisotropic white matter; amplitudes were "
+            "not normalised between runs, and up to three peaks above a tenth of the largest were kept."
         )
 
 

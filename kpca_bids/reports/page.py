@@ -9,21 +9,26 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Undefined
 from kpca_bids import __version__
 from kpca_bids.evaluate.columns import describe
 from kpca_bids.evaluate.row_findings import as_percent
+from kpca_bids.evaluate.verdict import Verdict
+from kpca_bids.io.bids.qc import Row
 from kpca_bids.reports.charts import lay_out
 from kpca_bids.reports.slices import colour_table
 
-#: The badge of each `Summary.outcome`, and of a subject without results.
+#: The badge of each verdict, and of each status of a run that has none. The gravest come first.
 OUTCOME_LABELS = {
-    "helped": "Helped",
-    "repaired": "Repaired",
-    "merged": "Merged",
-    "little_effect": "Little effect",
-    "untested": "Not tested",
     "check": "Check before use",
+    "out_of_date": "Out of date",
     "failed": "Failed",
-    "skipped": "Skipped",
     "missing": "Missing",
+    "skipped": "Skipped",
+    "repaired": "Repaired",
+    "sound": "Sound",
 }
+
+
+def outcome_of(row: Row, verdict: Verdict) -> str:
+    """The key of a run's badge."""
+    return str(row["status"] if row["status"] in OUTCOME_LABELS else verdict.outcome)
 
 
 def render(template: str, **values: Any) -> str:
@@ -40,8 +45,10 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals.update(version=__version__, outcome_labels=OUTCOME_LABELS, lay_out=lay_out)
-    environment.filters.update(number=_number, gradient=_gradient, path_part=_path_part, title_of=_title_of)
+    environment.globals.update(
+        version=__version__, outcome_labels=OUTCOME_LABELS, lay_out=lay_out, describe=describe
+    )
+    environment.filters.update(number=_number, gradient=_gradient, path_part=_path_part, counted=counted)
     environment.filters.update(percent=as_percent)
     return environment
 
@@ -64,6 +71,6 @@ def _path_part(text: str) -> str:
     return quote(text, safe="")
 
 
-def _title_of(name: str) -> str:
-    column = describe(name)
-    return column.title if column else name
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as ``2 runs``."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -71,27 +71,36 @@ class Slicer:
 
     def acquired(self, volume: Array, scale: Scale | None, index: int) -> Panel:
         """An acquired slice, labelled with its number in the file."""
-        return self._panel(volume, scale, self.plane, index, f"slice {self._numbers[index]}")
+        return self.panel(volume, scale, self.plane, index, f"slice {self._numbers[index]}")
 
     def middle(self, volume: Array, scale: Scale | None, label: str) -> Panel:
         """The acquired slice through the brain's centre."""
-        return self._panel(volume, scale, self.plane, self._centre[self.plane], label)
+        return self.panel(volume, scale, self.plane, self._centre[self.plane], label)
 
-    def three_planes(self, volume: Array, scale: Scale | None, outline: Mask | None = None) -> list[Panel]:
-        """Cuts through the brain's centre, leaving out those of a slab too thin to show anything."""
+    def centre_cuts(self) -> dict[int, int]:
+        """A slice near the brain's centre for each plane, but those of a slab too thin to show anything."""
         # The mid-sagittal slice is mostly the fissure between the hemispheres.
         indices = self._centre - [self.mask.shape[0] // 12 * (self.plane != SAGITTAL), 0, 0]
-        planes = [
-            plane
+        return {
+            plane: max(int(indices[plane]), 0)
             for plane in (AXIAL, CORONAL, SAGITTAL)
             if plane == self.plane or min(np.delete(self.mask.shape, plane)) >= _FEWEST_SLICES_TO_CUT
-        ]
-        height = max(np.delete(self.spacing * self.mask.shape, plane)[1] for plane in planes)
-        return [
-            self._panel(volume, scale, plane, max(indices[plane], 0), "", height, outline) for plane in planes
-        ]
+        }
 
-    def _panel(
+    def on_centre_cuts(self, mask: Mask) -> Mask:
+        """The voxels of `mask` that `centre_cuts` show."""
+        shown = np.zeros_like(mask)
+        for plane, index in self.centre_cuts().items():
+            np.moveaxis(self.upright(shown), plane, 0)[index] = True
+        return shown & mask
+
+    def three_planes(self, volume: Array, scale: Scale | None, outline: Mask | None = None) -> list[Panel]:
+        """The `centre_cuts`, at one magnification."""
+        cuts = self.centre_cuts()
+        height = max(np.delete(self.spacing * self.mask.shape, plane)[1] for plane in cuts)
+        return [self.panel(volume, scale, *cut, "", height, outline) for cut in cuts.items()]
+
+    def panel(
         self,
         volume: Array,
         scale: Scale | None,
@@ -101,7 +110,7 @@ class Slicer:
         height: float = 0,
         outline: Mask | None = None,
     ) -> Panel:
-        """Padding to `height` mm gives panels side by side the same magnification."""
+        """One slice. Padding to `height` mm gives panels side by side the same magnification."""
         values, (across, up) = self.cut(volume, plane, index), np.delete(self.spacing, plane)
         margin = max(round((height / up - len(values)) / 2), 0)
         padding = [(margin, margin)] + [(0, 0)] * (values.ndim - 1)
@@ -145,7 +154,8 @@ def colour_table(name: str, count: int) -> Array:
 def encode(picture: Image.Image, image_format: str = "png") -> str:
     """A picture as base64. PNG is the default because a lossy format would itself denoise."""
     file = io.BytesIO()
-    picture.save(file, image_format, quality=88, subsampling=0)
+    # Noise hardly compresses, so trying harder would only cost time.
+    picture.save(file, image_format, quality=88, subsampling=0, compress_level=1)
     return base64.b64encode(file.getvalue()).decode()
 
 

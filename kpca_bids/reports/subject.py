@@ -1,5 +1,6 @@
 """A subject's report: one HTML file, built from the derivatives alone."""
 
+import glob
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,14 +11,14 @@ from jinja2 import TemplateError
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.columns import Column, describe
 from kpca_bids.evaluate.row_findings import shells_of
+from kpca_bids.evaluate.verdict import Verdict, judge
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_runs, read_table, run_stem
 from kpca_bids.io.bids.stored import figure_folder
 from kpca_bids.reports.figure import REMEDY, StoredFigure, ever_smaller, figures_name, load_figures
 from kpca_bids.reports.methods import describe_methods, read_provenance
-from kpca_bids.reports.page import render
-from kpca_bids.reports.summary import Summary, summarise
+from kpca_bids.reports.page import outcome_of, render
 
 LARGEST_PAGE = 9_500_000  # bytes
 _MOST_RUNS_IN_DETAIL = 50
@@ -29,10 +30,18 @@ _RETIRED = ("snr_after", "snr_gain")
 class _Run:
     stem: str
     row: Row
-    summary: Summary
+    verdict: Verdict
     provenance: dict[str, Any]
     comparison: list[Row]
     problems: list[str]
+
+    @property
+    def outcome(self) -> str:
+        return outcome_of(self.row, self.verdict)
+
+    @property
+    def withheld(self) -> dict[str, str]:
+        return dict(item.partition(": ")[::2] for item in self.row.get("withheld") or ())
 
     @property
     def done(self) -> bool:
@@ -40,7 +49,7 @@ class _Run:
 
     @property
     def short_name(self) -> str:
-        return self.stem.partition("_")[2] or ("Merged" if self.row.get("combined_runs") else "Figures")
+        return self.stem.partition("_")[2] or ("Merged" if self.row.get("combined_runs") else "Run")
 
     @property
     def shells(self) -> list[int]:
@@ -84,7 +93,7 @@ def write_subject_report(out_dir: str | Path, subject: str) -> Path:
         "runs": runs,
         "detailed": len(done) <= _MOST_RUNS_IN_DETAIL,
         "mixed_settings": len({run.row.get("settings") for run in done}) > 1,
-        "methods": describe_methods({run.stem: (run.row, run.provenance) for run in done}),
+        "methods": describe_methods(out_dir, {run.stem: run.row for run in done}),
     }
     room = (LARGEST_PAGE - _size(render("subject.html", pictures={}, **values))) // max(len(done), 1)
     folder = figure_folder(out_dir, subject)
@@ -101,14 +110,16 @@ def _read_run(out_dir: Path, qc_path: Path, row: Row) -> _Run:
         comparison = read_table(table) if table.exists() else []
     except InputError as error:
         problems.append(str(error))
-    return _Run(stem, row, summarise(row), read_provenance(out_dir, stem), comparison, problems)
+    return _Run(stem, row, judge(row), read_provenance(out_dir, stem), comparison, problems)
 
 
 def _read_figures(folder: Path, run: _Run) -> list[StoredFigure]:
+    expected = ("run", "compare") if run.comparison else ("run",)
+    paths = [folder / figures_name(run.stem, kind) for kind in expected]
     figures = []
-    for kind in ("run", "compare") if run.comparison else ("run",):
+    for path in dict.fromkeys([*paths, *sorted(folder.glob(figures_name(glob.escape(run.stem), "*")))]):
         try:
-            figures += load_figures(folder / figures_name(run.stem, kind))
+            figures += load_figures(path)
         except InputError as error:
             run.problems.append(str(error))
     return figures

@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 
 from kpca_bids.evaluate.pair import ScanPair, brain_box
-from kpca_bids.evaluate.quality import acquisition_metrics, assess, count_nonfinite_voxels, motion_metrics
+from kpca_bids.evaluate.phantom.scan import make_phantom
+from kpca_bids.evaluate.quality import (
+    acquisition_metrics,
+    assess,
+    count_nonfinite_voxels,
+    motion_metrics,
+    name_protocol,
+    neighbour_correlation,
+)
+from kpca_bids.io.gradients import GradientTable
 
 SHAPE, SIGMA = (24, 24, 16), 5.0
 SHELLS = np.repeat([0, 1000, 2000], [2, 6, 6])
@@ -84,7 +93,26 @@ def test_the_box_holds_the_brain_with_a_margin():
 
 
 def test_motion_leaves_out_the_first_volume():
-    assert motion_metrics(np.array([np.nan, 1, 2, 6])) == {"fd_mean": 3, "fd_max": 6}
+    assert motion_metrics({"framewise_displacement": np.array([np.nan, 1, 2, 6])}) == {
+        "fd_mean": 3,
+        "fd_max": 6,
+    }
+
+
+def test_the_neighbour_correlation_is_dipys():
+    qc, gradients = (pytest.importorskip(f"dipy.{name}") for name in ("stats.qc", "core.gradients"))
+    scan = make_phantom((16, 18, 10), shells={1000: 12, 2500: 20}, snr=10)
+    table = gradients.gradient_table(scan.bvals, bvecs=scan.bvecs)
+    ours = neighbour_correlation(scan.data, scan.mask, GradientTable(scan.bvals, scan.bvecs))
+    assert ours == pytest.approx(qc.neighboring_dwi_correlation(scan.data, table, mask=scan.mask), abs=1e-6)
+
+
+def test_a_protocol_is_its_volumes_voxels_and_scanner():
+    sidecar = {"Manufacturer": "Siemens", "ManufacturersModelName": "Prisma", "EchoTime": 0.08}
+    assert name_protocol(SHELLS, (1.9999, 2, 2.5), sidecar) == (
+        "14 volumes (2 at b=0, 6 at b=1000, 6 at b=2000 s/mm²) with voxels of 2×2×2.5 mm, from a Siemens "
+        "Prisma"
+    )
 
 
 def test_only_numbers_count_as_matrix_sizes():

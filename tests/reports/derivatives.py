@@ -37,6 +37,7 @@ def measure(folder, phantom=None, blur=0, **inputs):
         "mask": phantom.mask,
         "wm_mask": white_matter,
         "fa": 0.6 * white_matter,
+        "md": 0.0007 * phantom.mask,
         "v1": phantom.fibres[..., 0, :],
         "fod": np.einsum("xyzk,xyzkc->xyzc", phantom.fibre_fractions, lobes),
         "peaks": (phantom.fibres * phantom.fibre_fractions[..., None]).reshape(*white_matter.shape, 9),

@@ -22,8 +22,8 @@ def out(tmp_path_factory):
     out, bids = tmp_path_factory.mktemp("dérivés out"), tmp_path_factory.mktemp("bids")
     measured = measure(tmp_path_factory.mktemp("run"))
     for number in range(2, 9):
-        store(out, f"sub-0{number}", measured, fd_mean=0.3 + number / 100)
-    store(out, "sub-01_run-1", measured, {"Manufacturer": MARKUP}, fd_mean=1.9, warnings=[MARKUP])
+        store(out, f"sub-0{number}", measured, motion_absolute_max=1.2 - number / 10)
+    store(out, "sub-01_run-1", measured, {"Manufacturer": MARKUP}, motion_absolute_max=12, warnings=[MARKUP])
     write_qc(names.qc(out, "sub-01_run-2"), {"status": "failed", "cause": MARKUP})
     (bids / "sub-09").mkdir()
     write_subject_report(out, "01")
@@ -63,6 +63,8 @@ def shown(page):
 
 def test_the_viewers_controls_work(page, out):
     page.goto((out / "sub-01.html").as_uri())
+    assert shown(page) == {}
+    page.locator("summary", has_text="Before and after").click()
     after = shown(page)
     number = next(iter(after)).split(", ")[1]
     assert list(after) == [f"After, {number}", f"Removed, {number}"]
@@ -83,7 +85,7 @@ def test_the_viewers_controls_work(page, out):
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
 
 
-@pytest.mark.parametrize(("name", "count"), [("sub-01.html", 3), ("group_dwi.html", 2)])
+@pytest.mark.parametrize(("name", "count"), [("sub-01.html", 3), ("group_dwi.html", 1)])
 def test_markup_stays_text_and_the_page_fits_a_phone(page, out, name, count):
     page.set_viewport_size({"width": 400, "height": 800})
     page.goto((out / name).as_uri())
@@ -93,12 +95,22 @@ def test_markup_stays_text_and_the_page_fits_a_phone(page, out, name, count):
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
 
 
-def test_the_group_pages_filter_and_outlier_links_work(page, out):
+def test_the_group_pages_lists_sorting_filter_and_links_work(page, out):
     page.goto((out / "group_dwi.html").as_uri())
-    rows = page.locator("tr[data-run]:visible td:first-child")
-    assert rows.all_inner_texts() == ["sub-01_run-1", "sub-01_run-2", "sub-09"]
+    assert page.locator("#look td:first-child").all_inner_texts() == [
+        "sub-01_run-1",
+        "sub-01_run-2",
+        "sub-09",
+    ]
+    rows = page.locator("#runs tr:visible td:first-child")
+    by_motion = ["sub-01_run-1", *(f"sub-0{number}" for number in range(2, 9))]
+    for order in (by_motion, by_motion[::-1]):
+        page.get_by_role("button", name="Largest motion").click()
+        assert rows.all_inner_texts() == [*order, "sub-01_run-2", "sub-09"]
+    page.get_by_role("button", name="Verdict").click()
+    assert rows.all_inner_texts()[:2] == ["sub-01_run-2", "sub-09"]
     page.get_by_role("searchbox").fill("missing")
     assert rows.all_inner_texts() == ["sub-09"]
     page.locator("circle.outlier").click()
     page.wait_for_url("**/sub-01.html#sub-01_run-1")
-    assert page.locator(":target").inner_text() == "sub-01_run-1"
+    assert page.locator(":target").inner_text().startswith("sub-01_run-1")

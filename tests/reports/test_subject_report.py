@@ -1,6 +1,8 @@
 import re
 from dataclasses import replace
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pytest
 
@@ -9,7 +11,10 @@ from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
+from kpca_bids.io.gradients import GradientTable
+from kpca_bids.models.tensor import fit_tensor
 from kpca_bids.reports import subject
+from kpca_bids.reports.figure import load_figures
 from kpca_bids.reports.subject import write_subject_report
 from tests.reports.derivatives import measure, store
 
@@ -29,20 +34,35 @@ def test_it_opens_with_the_verdict_and_ends_with_the_methods(tmp_path, measured)
     store(tmp_path, "sub-01", measured, warnings=["Vectors were normalised."], skipped_steps=["csd: too few"])
     page = report(tmp_path)
     parts = [
-        *("Denoising helped", "averaged scans", "No shell has enough directions", "at b=2000", 'alt="Raw"'),
-        *("Vectors were normalised.", "spread of 1.03 σ", "Skipped csd: too few"),
-        *("<h3>Before and after", "<h3>Residuals", "<h3>Noise map", "<h3>Brain mask", "<h3>Brightness"),
-        *("<h3>Motion", "<h3>Colour FA"),
-        *("<h3>Fibre orientations", "in patches of 5×5×5", "Magn Reson Med 2021", "numpy 2.0.0"),
+        *("Denoising helped", "Vectors were normalised.", "Neighbour correlation", "White-matter MD"),
+        *("at b=2000", 'alt="Raw"', 'alt="Final"', "No shell has enough directions", "<details"),
+        *("spread of 1.03 σ", "Skipped csd: too few"),
+        *("<summary>Before and after", "<summary>Residuals", "<summary>Noise map", "<summary>Brain mask"),
+        *("<summary>Brightness", "<summary>Motion", "<summary>Colour FA", "<summary>Fibre orientations"),
+        *("in patches of 5×5×5", "Magn Reson Med 2021", "numpy 2.0.0"),
     ]
     assert sorted(parts, key=page.index) == parts
-    assert page.count("A bad one shows") == page.count('class="card figure"') == 9
+    assert not re.search("averaged scans|No fault was found", page)
 
 
 def test_the_metrics_are_the_known_ones_and_all_in_the_dictionary(measured):
-    expected = {"fd_mean": 0.3, "fa_wm": 0.6, "nonfinite_voxels": 0}
+    expected = {"fd_mean": 0.3, "fa_wm": 0.6, "md_wm": 0.7, "nonfinite_voxels": 0}
     assert {name: measured.metrics[name] for name in expected} == pytest.approx(expected, rel=0.02)
     assert [name for name in measured.metrics if not describe(name)] == []
+
+
+@pytest.mark.parametrize("fitted", [[], [True] * 13 + [False] * 5])
+def test_the_raw_maps_are_those_of_the_same_fit(tmp_path, fitted):
+    phantom = make_phantom((16, 18, 10), shells={1000: 16}, b0_count=2)
+    chosen = np.array(fitted) if fitted else slice(None)
+    table = GradientTable(phantom.bvals, phantom.bvecs).take(chosen)
+    maps = fit_tensor(phantom.data[..., chosen], table, phantom.mask, weighted=True)
+    files = {name: tmp_path / f"fitted_{name}.nii" for name in ("fa", "md")}
+    for name, path in files.items():
+        nib.save(nib.Nifti1Image(getattr(maps, name), phantom.affine), path)
+    outputs = measure(tmp_path, phantom, blur=0.7, fitted=fitted, weighted=True, **files)
+    strips = load_figures(Path(outputs.figures[0]))[0]["strips"]
+    assert [strip["panels"][0]["data"] == strip["panels"][1]["data"] for strip in strips] == [True] * 4
 
 
 def test_a_blur_in_the_denoisers_place_is_called_out(tmp_path):
@@ -66,7 +86,6 @@ def test_the_whole_runs_verdict_leads_and_the_gravest_finding_comes_first(tmp_pa
     page = report(tmp_path)
     parts = ["Check before use", "may be wrong", "Problem.</b> It is", "Repaired.</b> The", "Warning.</b> A"]
     assert sorted(parts, key=page.index) == parts
-    assert "No fault was found" not in page
 
 
 def test_a_flawed_scan_has_each_flaw_named(tmp_path):
@@ -97,7 +116,7 @@ def test_odd_scans_get_a_report(tmp_path, options, empty, headline):
     store(tmp_path, "sub-01", measure(tmp_path, replace(phantom, mask=phantom.mask & (not empty))))
     page = report(tmp_path)
     assert headline in page
-    assert "<h3>Before and after" in page
+    assert "<summary>Before and after" in page
 
 
 def test_failed_skipped_and_damaged_runs_appear_with_their_cause(tmp_path, measured):
@@ -135,5 +154,5 @@ def test_many_runs_lose_slices_first_and_then_figures(tmp_path, measured, monkey
     monkeypatch.setattr(subject, "LARGEST_PAGE", limit)
     page = report(tmp_path)
     assert len(page.encode()) <= limit
-    assert page.count("<h3>Before and after") == 8
+    assert page.count("<summary>Before and after") == 8
     assert (re.search(r"\d of this run's figures are left out", page) is None) == all_figures

@@ -34,6 +34,7 @@ _TEXT_COLUMNS = frozenset(
         "method",
         "verdict",
         "data_kind",
+        "protocol",
         "arm",
         "reference",
     }

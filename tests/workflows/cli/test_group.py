@@ -51,14 +51,21 @@ def test_every_run_has_a_row_and_every_column_an_entry(study):
     assert "different settings" not in page
 
 
-def test_a_run_that_lost_signal_is_an_outlier_unless_its_figure_is_that_uncertain(study):
-    for number, (kept, doubt) in enumerate([(0.8, 0.05)] * 8 + [(0.6, 0.25), (0.25, 0.05)], start=1):
+def test_runs_are_compared_within_their_protocol(study):
+    for number, (protocol, fa) in enumerate([("a", 0.45)] * 6 + [("a", 0.35)] + [("b", 0.35)] * 3, start=1):
+        write_qc(names.qc(study[1], f"sub-{number:02}"), SOUND | {"protocol": protocol, "fa_wm": fa})
+    page, rows = run_group(*study).read_text(), table(study[1])
+    assert [run for run, row in rows.items() if row["outlier_in"] != "n/a"] == ["sub-07"]
+    assert "its protocol's median is 0.45" in page
+
+
+def test_a_run_that_lost_signal_is_to_be_looked_at_unless_its_figure_is_that_uncertain(study):
+    for number, (kept, doubt) in enumerate([(0.8, 0.05)] * 8 + [(0.45, 0.25), (0.25, 0.05)], start=1):
         cells = {"signal_kept_order4": kept, "signal_kept_order4_uncertainty": doubt, "withheld": []}
         write_qc(names.qc(study[1], f"sub-{number:02}"), SOUND | cells | {"noise_reduction": 2.5})
     page, rows = run_group(*study).read_text(), table(study[1])
-    assert [rows[run]["outlier_in"] for run in ("sub-09", "sub-10")] == ["n/a", "signal_kept_order4"]
     assert (rows["sub-09"]["run_verdict"], rows["sub-10"]["run_verdict"]) == ("sound", "check")
-    assert "; 1 to look at" in page and "kept only 25%" in page
+    assert "kept only 25%" in page and "kept only 45%" not in page
 
 
 def test_sessions_and_filters_choose_the_rows(study, tmp_path):
