@@ -7,6 +7,7 @@ of many such runs; then the group level of a large study. Times are processor se
 """
 
 import argparse
+import json
 import shutil
 import tempfile
 import time
@@ -25,22 +26,31 @@ from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder
 from kpca_bids.reports.figure import figures_name
+from kpca_bids.reports.page import counted
 from kpca_bids.reports.subject import write_subject_report
 from kpca_bids.workflows.cli.group import run_group
 
 
+SECONDS: dict[str, float] = {}
+
+
 def timed(label: str, work: Callable[[], Any]) -> Any:
+    """Print a row of the table. The first work that is timed, denoising, is the peer of the rest."""
     start = time.process_time()
     result = work()
-    size = f", {result.stat().st_size / 1e6:.2f} MB" if isinstance(result, Path) else ""
-    print(f"{label}: {time.process_time() - start:.2f} s{size}", flush=True)
+    SECONDS[label] = time.process_time() - start
+    size = f"{result.stat().st_size / 1e6:.2f}" if isinstance(result, Path) else ""
+    print(
+        f"| {label} | {SECONDS[label]:.2f} | {SECONDS[label] / SECONDS['Denoising']:.2f} | {size} |",
+        flush=True,
+    )
     return result
 
 
 def measure(folder: Path, shape: tuple[int, int, int], directions: int) -> Any:
     phantom = make_phantom(shape, shells={1000: directions}, b0_count=1, noise="rician")
-    print("×".join(map(str, phantom.data.shape)))
-    result = timed("  denoising", lambda: denoise(phantom.data, phantom.bvals, nthreads=1))
+    denoise(phantom.data[40:56, 40:56, 24:32], phantom.bvals, nthreads=1)  # imports and caches
+    result = timed("Denoising", lambda: denoise(phantom.data, phantom.bvals, nthreads=1))
     images = {"raw": phantom.data, "denoised": result.data, "sigma": result.sigma, "mask": phantom.mask}
     images |= {"fa": phantom.fibre_fractions[..., 0], "wm_mask": phantom.fibre_fractions[..., 0] > 0.3}
     images |= {"md": 0.0007 * phantom.mask}
@@ -55,7 +65,8 @@ def measure(folder: Path, shape: tuple[int, int, int], directions: int) -> Any:
     np.savetxt(files["bvec"], phantom.bvecs.T)
     parameters = result.parameters | {"noise_correlation": result.correlation}
     step = MeasureRun(stem="sub-1", parameters=parameters, **files)
-    return timed("  metrics and figures", lambda: step.run(cwd=folder).outputs)
+    timed("Metrics and figures", lambda: MeasureRun(stem="sub-1", **files).run(cwd=folder).outputs)
+    return timed("The same, with the denoiser's self-measurement", lambda: step.run(cwd=folder).outputs)
 
 
 def write_page(out: Path, measured: Any, runs: int) -> None:
@@ -65,10 +76,11 @@ def write_page(out: Path, measured: Any, runs: int) -> None:
         shutil.copyfile(
             measured.figures[0], figure_folder(out, "1") / figures_name(f"sub-1_run-{run}", "run")
         )
-    timed(f"  page of {runs}", lambda: write_subject_report(out, "1"))
+    timed(f"A subject's page of {counted(runs, 'run')}", lambda: write_subject_report(out, "1"))
 
 
 def write_group(folder: Path, metrics: dict[str, Any], subjects: int) -> None:
+    sidecar = {"Denoising": {"method": "kpca", "patch_size": [4, 4, 4]}}
     rng = np.random.default_rng(0)
     for subject in range(subjects):
         image = names.derivative(folder / "bids", f"sub-{subject:04}", "dwi.nii.gz")
@@ -78,7 +90,8 @@ def write_group(folder: Path, metrics: dict[str, Any], subjects: int) -> None:
             k: v * (1 + 0.03 * rng.standard_t(5)) if isinstance(v, float) else v for k, v in metrics.items()
         }
         write_qc(names.qc(folder / "group", f"sub-{subject:04}"), {"status": "done", **row})
-    timed(f"group level of {subjects}", lambda: run_group(folder / "bids", folder / "group"))
+        names.denoised(folder / "group", f"sub-{subject:04}", ".json").write_text(json.dumps(sidecar))
+    timed(f"The group level of {subjects:,} subjects", lambda: run_group(folder / "bids", folder / "group"))
 
 
 def main() -> None:
@@ -88,7 +101,7 @@ def main() -> None:
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as name, threadpool_limits(1):
         folder = Path(name)
-        write_page(folder / "tiny", measure(folder, (16, 16, 8), 12), 1)
+        print("| Work | Seconds | Over denoising | Page (MB) |\n|---|---|---|---|")
         measured = measure(folder, (102, 102, 60), 20)
         write_page(folder / "one", measured, 1)
         write_page(folder / "many", measured, args.runs)

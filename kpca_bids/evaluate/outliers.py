@@ -37,8 +37,8 @@ class Criterion:
     is_motion: bool = False
 
 
-#: A head that moves by less than half a usual voxel, or once by a whole one, is corrected without loss. The
-#: limits are twice those trifles. Yeh et al. (2019) reject a scan whose correlation is 0.1 below its repeat.
+#: Motion's trifles are half a usual voxel on average, a whole one at most, and a quarter between volumes. Its
+#: limits are twice those. The other trifles are meant to pass what differs between healthy heads.
 CRITERIA = {
     "motion_absolute": Criterion("high", trifle=1.0, limit=2.0, is_motion=True),
     "motion_absolute_max": Criterion("high", trifle=2.0, limit=4.0, is_motion=True),

@@ -17,7 +17,7 @@ from kpca_bids.io.gradients import GradientTable
 #: From the maps' mm²/s to the tables' µm²/ms.
 MD_UNITS = 1000
 _NEGATIVE_SHARE_OF_REAL_DATA = 0.002
-_VOXELS_TO_CORRELATE = 30_000  # these settle a correlation to 0.005
+_VOXELS_TO_CORRELATE = 20_000  # half of these settle a correlation to 0.01
 _SCANNER_FIELDS = ("Manufacturer", "ManufacturersModelName")
 
 

@@ -1,6 +1,6 @@
 """The figures of what denoising did to one run: the images, the residuals and the noise."""
 
-from functools import reduce
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.quality import Quality
 from kpca_bids.reports.figure import Chart, Figure, Line, Scale, Stack, Strip
 from kpca_bids.reports.slices import SIGNAL_UNIT, Slicer, upper_level
+from kpca_bids.voxels import scatter
 
 RESIDUAL_SCALE = Scale(-3, 3, "σ")
-_MOST_SLICES, _PIXELS_A_STACK = 13, 130_000
+_MOST_SLICES, _PIXELS_A_STACK = 9, 100_000
 
 
 def denoising_figures(pair: ScanPair, quality: Quality, slicer: Slicer) -> list[Figure]:
@@ -54,7 +55,9 @@ def _example_volume(pair: ScanPair, shell: int) -> int:
 def _residuals(pair: ScanPair, density: tuple[Array, Array], slicer: Slicer) -> Figure:
     shell = max(pair.shell_volumes)
     example, volumes = _example_volume(pair, shell), np.flatnonzero(pair.weighted)
-    pooled = reduce(np.add, map(pair.residual, volumes.tolist())) / len(volumes) ** 0.5
+    shown = slicer.on_centre_cuts(np.ones_like(pair.mask))
+    cuts = replace(pair, raw=pair.raw[shown], denoised=pair.denoised[shown], sigma=pair.sigma[shown])
+    pooled = scatter(np.sum([cuts.residual(v) for v in volumes], axis=0) / len(volumes) ** 0.5, shown)
     images = {
         f"Volume {pair.numbers[example]} (b={shell})": pair.residual(example),
         "All weighted volumes, pooled": pooled,
