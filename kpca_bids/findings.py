@@ -45,6 +45,10 @@ CODES = {
     "drift": Code("repaired", "The signal drifts.", "Spread b=0 volumes through the scan.", True),
     "trace-volume": Code("warning", "A weighted volume has no direction.", "Check the .bvec file."),
     "odd-volumes": Code("problem", "Volumes do not fit their rows.", "Check the table, or remove them."),
+    "bad-slices": Code("repaired", "Dropped or spiked slices were replaced.", "Look at the report.", True),
+    "bad-slices-kept": Code("warning", "The denoiser left bad slices as acquired.", "Use eddy --repol."),
+    "torn-volumes": Code("repaired", "The head moved within volumes.", "Look through the series.", True),
+    "striped-slices": Code("problem", "Slices are off in a whole shell.", "Look at a side view."),
     "dropped_slices": Code("problem", "Slices lost signal and were not mended.", "Process the run again."),
     # Phase
     "phase": Code("note", "The phase was removed; the note gives its figures."),

@@ -83,7 +83,17 @@ _MOTION_COLUMNS = {
     "corrected": {"Description": "1 if the volume was resampled, 0 if it was left as it was."},
 }
 
+_SLICE_COLUMNS = {
+    "Description": "The slices that were replaced by their prediction. Audit.SliceAxis names their axis.",
+    "volume": {"Description": "The input's volume, counting from 0."},
+    "slice": {"Description": "The slice, counting from 0."},
+    "kind": {"Description": "dark, bright, or pattern, as from a spike in k-space."},
+    "signal": {"Description": "The slice's signal over its predicted signal."},
+    "residual": {"Description": "What that ratio leaves unexplained, over the usual for slice and volume."},
+}
+
 # fmt: off
+BAD_SLICES = (File("bad_slices", "desc-bad_slices.tsv", _SLICE_COLUMNS, optional=True),)
 DENOISED = series("denoised", "Denoised, and not resampled.", "whole_")
 NOISE = (
     dwimap("noise", "sigma", "Standard deviation of the noise, per real channel, in the image's units."),

@@ -108,30 +108,40 @@ def _fitting(settings: Settings, check: RunCheck) -> bool:
 _TABLE = (
     Step("check", "scan:init_check_node", title="audit the volumes",
          needs="dwi bval bvec", may_use="phase imag",
-         sections={"Audit": "audit"}, copies=1.2),
+         sections={"Audit": "audit"}, copies=1.2,
+         methods="Each volume was checked against its row of the gradient table; blank, noise-only and "
+                 "computed volumes and those with motion between their slices were set aside, and gain "
+                 "steps and drift were divided out, where any were found."),
     Step("phase", "scan:init_phase_node", title="remove the phase",
          needs="dwi", may_use="phase imag",
          sections={"PhaseCorrection": "parameters"},
          methods="Each slice's background phase was estimated by low-pass filtering and removed, and the "
                  "real part kept.",
          wanted=lambda settings, check: check.is_complex, copies=3.5, microseconds=(0, 1, 0)),
+    Step("slices", "scan:init_slices_node", title="replace bad slices",
+         needs="dwi bval bvec audit", sections={"Audit": "audit"},
+         methods="Slices that lay far from their linear prediction by the other volumes, with limits taken "
+                 "from the scan's own scatter, were replaced by that prediction before denoising.",
+         copies=1.3),
     Step("denoise", "denoise:init_denoise_wf", title="denoise",
          needs="dwi bval bvec",
          spans=Span("group", builder="runs:init_joint_node"),
          sections={"Denoising": "parameters"}, copies=1.3),
     Step("unring", "scan:init_unring_node", title="remove ringing",
-         needs="dwi", sections={"Unringing": "metadata"},
+         needs="dwi", may_use="audit", sections={"Unringing": "metadata"},
          methods="Gibbs ringing was removed by local subvoxel shifts (Kellner et al., 2016).",
          wanted=lambda settings, check: settings.unring, copies=1.2, microseconds=(0, 0.8, 0)),
     Step("restore", "scan:init_restore_node", title="store the denoised series",
-         needs="dwi audit", may_use="set_aside",
-         writes=files.DENOISED + files.NOISE, copies=2.1, microseconds=(0, 0, 0)),
+         needs="dwi audit", may_use="set_aside acquired_slices",
+         writes=files.DENOISED + files.NOISE + files.BAD_SLICES, copies=2.1, microseconds=(0, 0, 0)),
     Step("merge", "runs:init_merge_node", title="merge the runs",
          needs="", spans=Span("parts", "dwi bval bvec sigma audit"),
          sections={"Merging": "metadata"}, series=("merged",),
          methods="The denoised runs were matched in gain and joined into one series.", copies=2.2),
     Step("mask", "scan:init_mask_node", title="outline the brain",
-         needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3),
+         needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3,
+         methods="Unless a mask was given, the brain was outlined by thresholding the geometric mean of the "
+                 "b=0 and the weighted images against the brain nearby, and by morphological operations."),
     Step("motion", "motion:init_motion_wf", title="correct motion",
          needs="dwi bval bvec mask",
          writes=files.PREPROC, sections={"MotionCorrection": "metadata"}, series=_BOTH,
@@ -214,7 +224,7 @@ def rows(names: Sequence[str]) -> list[Step]:
     table = dict(STEPS)
     if registers_first(names):
         # A resampled series must not carry the name of the one that is fit for eddy.
-        table["denoise"] = replace(STEPS["denoise"], writes=files.PREPROC + files.NOISE)
+        table["denoise"] = replace(STEPS["denoise"], writes=files.PREPROC + files.NOISE + files.BAD_SLICES)
         table["motion"] = replace(STEPS["motion"], writes=())
     if "motion" in names:
         # The stored mask is the corrected head's, and holds only the voxels that can be fitted.

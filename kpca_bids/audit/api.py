@@ -1,6 +1,6 @@
 """Hold each volume of a series to its row of the gradient table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,14 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
+from .axis import slice_axis
 from .derived import find_maps, find_traces
 from .gain import find_gain
+from .losses import too_many_lost, torn_volumes_finding
 from .noise_only import find_noise_volumes, read_sigma
 from .rows import read_directionless, read_lengths
 from .sample import AuditedVoxels, pick_voxels
+from .stripes import find_torn_volumes
 from .wording import name_volumes
 from .wrapped import Wrap, find_wrap
 
@@ -33,9 +36,11 @@ class Audit:
     table : GradientTable
         A row for every volume, with the b-values that the signal shows.
     kept : (M,) bool array
-        The measurements. The other volumes are blank, noise alone, or computed maps.
+        The measurements. The other volumes are blank, noise alone, computed maps, or torn by motion.
     gain : (M,) array
         What each volume is divided by, to match the first.
+    axis : int
+        The slice axis.
     findings : tuple of Finding
         Empty for a clean scan.
     noise_sigma : float or None
@@ -45,6 +50,7 @@ class Audit:
     table: GradientTable
     kept: Mask
     gain: Array
+    axis: int
     findings: tuple[Finding, ...] = ()
     noise_sigma: float | None = None
     wrap: Wrap | None = None
@@ -65,15 +71,26 @@ class Audit:
     def as_sidecar(self) -> dict[str, Any]:
         """The ``Audit`` section of a sidecar. Volumes are the input's, counted from 0."""
         return {
-            "Findings": [{"Code": one.code, "Level": one.level, "Text": str(one)} for one in self.findings],
+            "Findings": findings_as_sidecar(self.findings),
+            "SliceAxis": "ijk"[self.axis],
             "VolumesSetAside": np.flatnonzero(~self.kept).tolist(),
             **({"Gains": self.gain.tolist()} if np.any(self.gain != 1) else {}),
             **({"NoiseVolumeSigma": self.noise_sigma} if self.noise_sigma else {}),
         }
 
 
+def findings_as_sidecar(findings: Iterable[Finding]) -> list[dict[str, str]]:
+    """The ``Findings`` of a sidecar's ``Audit`` section."""
+    return [{"Code": one.code, "Level": one.level, "Text": str(one)} for one in findings]
+
+
 def audit(
-    data: Array, table: GradientTable, *, step: float = 1.0, metadata: Mapping[str, Any] | None = None
+    data: Array,
+    table: GradientTable,
+    *,
+    step: float = 1.0,
+    metadata: Mapping[str, Any] | None = None,
+    header_axis: int | None = None,
 ) -> Audit:
     """Find out what each volume is. The data are not changed.
 
@@ -85,24 +102,31 @@ def audit(
         What one unit of the stored integers is worth: the header's ``scl_slope``.
     metadata
         The sidecar, which may give each volume an echo time or a b-tensor shape of its own.
+    header_axis
+        The slice axis that the header names.
     """
     count, wrap = data.shape[3], find_wrap(data, step)
     findings = [wrap.finding] if wrap else []
     sample, gain = pick_voxels(data, wrap), np.ones(count)
+    axis = slice_axis(data, metadata, header_axis)
     if sample.pairs[0].shape[1] < _FEWEST_VOXELS:
-        return Audit(table, np.ones(count, bool), gain, tuple(findings), None, wrap)
+        return Audit(table, np.ones(count, bool), gain, axis, tuple(findings), None, wrap)
 
     table, lengths = read_lengths(sample, table)
     kept, sigma, unmeasured = _find_measurements(sample, table)
     table, directionless = read_directionless(sample.tissue, table, kept)
     findings += lengths + unmeasured + directionless
+    if (torn := find_torn_volumes(data, table, axis, kept)).any():
+        too_many = too_many_lost(torn[None, kept], table.take(kept))
+        findings.append(torn_volumes_finding(np.flatnonzero(torn), too_many))
+        kept &= ~torn | too_many
     # Brightness says nothing of gain while the b-values are in doubt.
     trusted = not any(finding.level == "problem" for finding in lengths)
     if trusted and len(numbers := np.flatnonzero(kept)) >= _FEWEST_VOLUMES:
         contrasts = _label_contrasts(metadata or {}, count)[kept]
         gain[kept], changes = find_gain(sample.take(numbers), table.take(numbers), contrasts, numbers)
         findings += changes
-    return Audit(table, kept, gain.round(5), tuple(findings), sigma, wrap)
+    return Audit(table, kept, gain.round(5), axis, tuple(findings), sigma, wrap)
 
 
 def _find_measurements(

@@ -17,3 +17,14 @@ def name_volumes(volumes: Array | list[int]) -> str:
     names = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
     listed = ", ".join(names[:_MOST_RANGES]) + ", …" * (len(names) > _MOST_RANGES)
     return f"volume{'s' * (len(volumes) > 1)} {listed} (counting from 0)"
+
+
+def name_slices(places: list[tuple[int, int]]) -> str:
+    """Name (volume, slice) pairs.
+
+    >>> name_slices([(3, 14)])
+    'volume 3 slice 14 (counting from 0)'
+    """
+    names = [f"volume {volume} slice {index}" for volume, index in places[:_MOST_RANGES]]
+    rest = f" and {len(places) - _MOST_RANGES} more" * (len(places) > _MOST_RANGES)
+    return f"{', '.join(names)}{rest} (counting from 0)"

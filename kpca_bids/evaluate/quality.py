@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.audit.slices import dropped_slices, relative_slice_signal
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
 from kpca_bids.evaluate.row_findings import shells_of
@@ -28,31 +27,22 @@ class Quality:
     Attributes
     ----------
     metrics : dict
-    slice_signal : (slices, M) array
-        See `relative_slice_signal`.
     density : pair of arrays, or None
         See `residual_density`. None where the brain holds no noise to measure.
     """
 
     metrics: dict[str, Any]
-    slice_signal: Array
     density: tuple[Array, Array] | None = None
 
 
-def assess(pair: ScanPair, slice_axis: int = 2) -> Quality:
-    """Measure what denoising did to a scan, and look for dropped slices."""
-    slice_signal = relative_slice_signal(pair.raw, pair.mask, pair.shell_volumes, slice_axis)
-    dropped = dropped_slices(slice_signal, pair.shell_volumes)
+def assess(pair: ScanPair) -> Quality:
+    """Measure what denoising did to a scan."""
     metrics: dict[str, Any] = {
         "volumes": len(pair.shells),
         "brain_voxels": int(pair.mask.sum()),
-        "dropped_slice_count": len(dropped),
-        "dropped_slices": [
-            f"volume {pair.numbers[volume]} slice {z + pair.origin[slice_axis]}" for volume, z in dropped
-        ],
     }
     if not pair.valid.any():
-        return Quality(metrics, slice_signal)
+        return Quality(metrics)
 
     signal, residuals = pair.sample
     weighted = pair.weighted
@@ -64,7 +54,7 @@ def assess(pair: ScanPair, slice_axis: int = 2) -> Quality:
     for b, volumes in pair.shell_volumes.items():
         metrics |= _snr_cells(f"_b{b}", signal[:, volumes], gains[b])
     metrics |= residual_cells(pair)
-    return Quality(metrics, slice_signal, residual_density(residuals[:, weighted]))
+    return Quality(metrics, residual_density(residuals[:, weighted]))
 
 
 def residual_cells(pair: ScanPair) -> dict[str, float]:

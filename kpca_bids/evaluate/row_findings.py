@@ -106,7 +106,8 @@ def _noise_floor(cells: Mapping[str, Any]) -> Iterator[Finding]:
 
 
 def _artefacts(cells: Mapping[str, Any]) -> Iterator[Finding]:
-    if dropped := cells.get("dropped_slices"):
+    # Releases that did not count outliers did not mend them either.
+    if (dropped := cells.get("dropped_slices")) and cells.get("outlier_slices_percent") is None:
         named = ", ".join(dropped[:_MOST_SLICES_NAMED]) + (", …" if len(dropped) > _MOST_SLICES_NAMED else "")
         yield Finding(
             "dropped_slices",

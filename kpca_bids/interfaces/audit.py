@@ -9,12 +9,14 @@ from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
+from kpca_bids.audit.slices import slice_stack
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.interfaces.base import VersionedInputSpec
 from kpca_bids.io.geometry import geometry_warnings
 from kpca_bids.io.gradients import read_gradients, write_gradients
 from kpca_bids.io.images import Image, is_complex, load_data, save_like, value_step
 from kpca_bids.io.scan import load_signal
+from kpca_bids.voxels import finite
 
 
 class _AuditScanInputSpec(VersionedInputSpec):
@@ -56,7 +58,13 @@ class AuditScan(SimpleInterface):
             inputs.bval, inputs.bvec, volumes=data.shape[3], b0_threshold=inputs.b0_threshold
         )
         with threadpool_limits(1):
-            found = audit(data, table, step=value_step(image), metadata=inputs.sidecar)
+            found = audit(
+                data,
+                table,
+                step=value_step(image),
+                metadata=inputs.sidecar,
+                header_axis=image.header.get_dim_info()[2],
+            )
         for prefix, rows in {"": found.table.take(found.kept), "whole_": found.table}.items():
             paths = {end: str(self._folder / f"{prefix}dwi.{end}") for end in ("bval", "bvec")}
             write_gradients(rows, **paths)
@@ -90,8 +98,9 @@ class AuditScan(SimpleInterface):
 
 class _RestoreSeriesInputSpec(VersionedInputSpec):
     dwi = File(exists=True, mandatory=True, desc="the measurements, denoised")
-    audit = traits.Dict(mandatory=True, desc="the output of AuditScan")
+    audit = traits.Dict(mandatory=True, desc="the output of AuditScan, or of MendSlices after it")
     set_aside = File(exists=True, desc="the output of AuditScan")
+    acquired_slices = File(exists=True, desc="the output of MendSlices")
 
 
 class _RestoreSeriesOutputSpec(TraitedSpec):
@@ -99,7 +108,7 @@ class _RestoreSeriesOutputSpec(TraitedSpec):
 
 
 class RestoreSeries(SimpleInterface):
-    """Put back the volumes and the gains that `AuditScan` took out."""
+    """Put back the volumes and the gains that `AuditScan` took out, and the slices that were replaced."""
 
     input_spec = _RestoreSeriesInputSpec
     output_spec = _RestoreSeriesOutputSpec
@@ -107,11 +116,17 @@ class RestoreSeries(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         inputs, path = self.inputs, self.inputs.dwi
         others, gains = inputs.audit["VolumesSetAside"], inputs.audit.get("Gains")
-        if others or gains:
+        if others or gains or inputs.acquired_slices:
             data, image = load_signal(path)
             whole = np.empty((*data.shape[:3], data.shape[3] + len(others)), np.float32, order="F")
             for volume, place in zip(data.T, np.delete(np.arange(whole.shape[3]), others), strict=True):
                 whole[..., place] = volume.T * (gains[place] if gains else 1)
+            if inputs.acquired_slices:
+                stack = slice_stack(whole, "ijk".index(inputs.audit["SliceAxis"]))
+                places = inputs.audit["BadSlices"]
+                for (volume, index, _), values in zip(places, np.load(inputs.acquired_slices), strict=True):
+                    # Values that were not finite are 0 throughout a denoised series.
+                    stack[volume, index] = finite(values) * (gains[volume] if gains else 1)
             if others:
                 # Not `load_signal`, which refuses an image that is blank.
                 whole[..., others] = load_data(inputs.set_aside)[0]

@@ -218,7 +218,7 @@ class MeasureRun(MeasureModels):
             scales=volume_scales(inputs.parameters, len(shells)),
             set_aside=self._set_aside,
         )
-        found = quality.assess(pair, region.slice_axis)
+        found = quality.assess(pair)
         metrics |= found.metrics
         metrics |= {
             "nonfinite_voxels": quality.count_nonfinite_voxels(scan.data),
@@ -232,8 +232,6 @@ class MeasureRun(MeasureModels):
         if pair.valid.any():
             metrics["neighbour_correlation"] = quality.neighbour_correlation(pair.raw, pair.valid, scan.table)
             figures.append(input_figures.brightness_figure(pair, inputs.audit.get("Gains", ())))
-        if np.isfinite(found.slice_signal).any():
-            figures.append(input_figures.dropout_figure(found.slice_signal, region.origin[region.slice_axis]))
         return metrics, figures
 
     def _measure(self, scan: Scan, denoised: Array, sigma: Array, brain: Mask) -> Measurement:

@@ -8,6 +8,7 @@ from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, isdefined
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
+from kpca_bids.audit.axis import slice_axis
 from kpca_bids.correct.unringing import unring
 from kpca_bids.findings import Finding
 from kpca_bids.interfaces.base import ThreadedInputSpec
@@ -20,6 +21,7 @@ from kpca_bids.io.scan import load_signal
 class _UnringInputSpec(ThreadedInputSpec):
     dwi = File(exists=True, mandatory=True, desc="a series that has not been interpolated")
     sidecar = traits.Dict(usedefault=True, desc="for SliceEncodingDirection and PartialFourier")
+    audit = traits.Dict(usedefault=True, desc="the output of AuditScan, for the slice axis")
 
 
 class _UnringOutputSpec(ReportingOutputSpec):
@@ -27,7 +29,7 @@ class _UnringOutputSpec(ReportingOutputSpec):
 
 
 class Unring(SimpleInterface):
-    """Remove Gibbs ringing within the slices, which the sidecar or else the header names."""
+    """Remove Gibbs ringing within the slices."""
 
     input_spec = _UnringInputSpec
     output_spec = _UnringOutputSpec
@@ -35,23 +37,15 @@ class Unring(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         sidecar, path = self.inputs.sidecar, str(Path(runtime.cwd, "unrung.nii.gz"))
         data, image = load_signal(self.inputs.dwi)
-        axis = _slice_axis(sidecar, image)
+        # The audit saw the series before its bad slices, which show the axis, were replaced.
+        decided = self.inputs.audit.get("SliceAxis")
+        axis = "ijk".index(decided) if decided else slice_axis(data, sidecar, image.header.get_dim_info()[2])
         with threadpool_limits(1):
             unring(data, axis, self.inputs.num_threads)
         save_like(path, data, image)
         metadata = {"Method": "local subvoxel shifts", "SliceAxis": "ijk"[axis]}
         self._results.update(dwi=path, metadata=metadata, warnings=_partial_fourier(sidecar))
         return runtime
-
-
-def _slice_axis(sidecar: dict[str, Any], image: Image) -> int:
-    named, encoded = (
-        {"i": 0, "j": 1, "k": 2}.get(str(sidecar.get(f"{kind}EncodingDirection"))[:1])
-        for kind in ("Slice", "Phase")
-    )
-    # The phase is encoded within the slices, so such an image has been reoriented.
-    usual = int(np.argmin(image.shape[:2])) if encoded == 2 else 2
-    return next(axis for axis in (named, image.header.get_dim_info()[2], usual) if axis is not None)
 
 
 def _partial_fourier(sidecar: dict[str, Any]) -> list[str]:

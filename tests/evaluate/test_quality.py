@@ -80,12 +80,6 @@ def test_without_noise_or_brain_there_is_no_snr(changes):
     assert "snr_before" not in assess(flat_pair(**changes)).metrics
 
 
-def test_dropped_slices_are_numbered_in_the_input():
-    pair = flat_pair(origin=(0, 0, 10), set_aside=(1, 9))
-    pair.raw[:, :, 4, 3] *= 0.3
-    assert assess(pair).metrics["dropped_slices"] == ["volume 4 slice 14"]
-
-
 def test_the_box_holds_the_brain_with_a_margin():
     mask = np.zeros((30, 30, 30), dtype=bool)
     mask[10:12, 1:3, 29] = True

@@ -12,6 +12,7 @@ from kpca_bids.interfaces.audit import AuditScan, RestoreSeries
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.phase import CorrectPhase
 from kpca_bids.interfaces.series import SelectVolumes, Unring
+from kpca_bids.interfaces.slices import MendSlices
 
 from .wiring import given
 
@@ -26,6 +27,11 @@ def init_check_node(
     """Audit the scan's volumes, and hand on the measurements among them. `metadata` is its sidecar."""
     interface = AuditScan(sidecar=metadata or {}, ignore_phase=ignore_phase, b0_threshold=b0_threshold)
     return Node(interface, name="check", mem_gb=mem_gb)
+
+
+def init_slices_node(*, b0_threshold: float = B0_THRESHOLD, mem_gb: float = 0.2) -> Node:
+    """Replace the bad slices of an audited series by what the other volumes predict."""
+    return Node(MendSlices(b0_threshold=b0_threshold), name="slices", mem_gb=mem_gb)
 
 
 def init_restore_node(*, mem_gb: float = 0.2) -> Node:

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.axis import slice_axis as find_slice_axis
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 
 from .filter import WIDTHS, PhaseFilter
-from .survey import Survey, dimmest_volumes, find_slice_axis, finite, survey_noise
+from .survey import Survey, dimmest_volumes, finite, survey_noise
 
 BRIGHT = 5.0  # in σ: noise alone gets here once in 270,000 voxels
 LEAKING_SPREAD = 1.3  # past this, at an SNR of 2, the real part loses more than the floor would add
@@ -64,7 +65,7 @@ def correct_phase(data: Array, *, nthreads: int = 1, phasors: Array | None = Non
         return _already_real(data, phasors)
 
     dim = dimmest_volumes(data)
-    slice_axis = find_slice_axis(data, dim)
+    slice_axis = find_slice_axis(data[..., dim])
     real = np.empty(data.shape, dtype=np.float32, order="F")
 
     def by_slice(image: Array) -> Array:

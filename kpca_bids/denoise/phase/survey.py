@@ -51,22 +51,6 @@ def dimmest_volumes(data: Array) -> Array:
     return order[: min(SURVEYED_VOLUMES, (len(order) + 1) // 2)]
 
 
-def find_slice_axis(data: Array, volumes: Array) -> int:
-    """The axis along which the phase jumps, as each slice is a shot of its own. In doubt, the third."""
-    if min(data.shape[:3]) == 1:
-        return 2 - int(np.argmin(data.shape[2::-1]))
-    agreement, size = np.zeros((2, 3))
-    for index in volumes:
-        volume = finite(data[..., index]).astype(np.complex128)
-        for axis in range(3):
-            lines = np.moveaxis(volume, axis, 0)
-            products = lines[1:] * lines[:-1].conj()
-            agreement[axis] += np.abs(products.sum())
-            size[axis] += np.abs(products).sum()
-    coherence = agreement / np.where(size > 0, size, 1)
-    return int(np.argmin(coherence)) if coherence[2] - coherence.min() > 0.1 else 2
-
-
 def survey_noise(stacks: Array, volumes: Array) -> Survey:
     """Measure the noise in the given volumes of (slice, volume, X, Y) data."""
     imaginary_logs, magnitude_logs = np.zeros((2, 2, len(stacks), *stacks.shape[2:]), dtype=np.float32)
