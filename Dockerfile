@@ -42,7 +42,7 @@ FROM ${MICROMAMBA} AS fsl-build
 USER root
 RUN micromamba create --yes --prefix /opt/fsl \
         --channel https://fsl.fmrib.ox.ac.uk/fsldownloads/fslconda/public/ --channel conda-forge \
-        fsl-flirt=2111.2 fsl-fdt=2202.10
+        fsl-flirt=2111.4 fsl-fdt=2604.0
 COPY docker/extract-fsl /
 RUN sh /extract-fsl /opt/fsl /extracted
 
