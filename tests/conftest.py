@@ -1,8 +1,9 @@
 import os
-from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from benchmarks.data import DATA, VARIABLE
 
 os.environ["NIPYPE_NO_ET"] = os.environ["NO_ET"] = "1"
 
@@ -13,7 +14,16 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real scans and recorded results, which is not part of the repository."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the real scans in ../shared/data are absent")
-    return folder
+    if not DATA.is_dir():
+        pytest.skip(f"the real scans are absent: see {VARIABLE} in docs/development.md")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def recorded(shared_data):
+    """Find a result of another program that has no public source, and so may be absent."""
+
+    def find(name):
+        return shared_data / name if (shared_data / name).exists() else pytest.skip(f"{name} is absent")
+
+    return find

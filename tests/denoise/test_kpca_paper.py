@@ -20,12 +20,12 @@ def noisy_patch(seed=0, snr=10):
 
 
 @pytest.mark.parametrize("patch", ["phantom", "real"])
-def test_reproduces_the_authors_results(shared_data, patch):
-    recorded = np.load(shared_data / "kpca-reference.npz")
-    for width, by_rank in zip(recorded["c"], recorded[f"{patch}_expected"], strict=True):
-        results = kernel_pca.denoise_rows(recorded[f"{patch}_patch"], width, 30)
+def test_reproduces_the_authors_results(recorded, patch):
+    reference = np.load(recorded("kpca-reference.npz"))
+    for width, by_rank in zip(reference["c"], reference[f"{patch}_expected"], strict=True):
+        results = kernel_pca.denoise_rows(reference[f"{patch}_patch"], width, 30)
         np.testing.assert_allclose(
-            results[recorded["rank"] - 1, recorded["centre"]], by_rank, rtol=0, atol=1e-8
+            results[reference["rank"] - 1, reference["centre"]], by_rank, rtol=0, atol=1e-8
         )
 
 
