@@ -28,9 +28,10 @@ oldest:
 	build/oldest/bin/pip install --quiet --constraint build/oldest/pins.txt --editable '.[test]'
 	PATH="$(abspath build/oldest/bin):$$PATH" build/oldest/bin/pytest $(TESTS)
 
-# The last step of a release: describe its options, and find out whether an upgrade must redo stored runs.
+# The last step of a release: describe its options and codes, and find out whether an upgrade must redo stored runs.
 release: $(VENV)/.installed
 	$(BIN)/python tools/boutiques_descriptor.py
+	$(BIN)/python tools/codes_table.py
 	$(BIN)/python tools/record_results.py
 
 $(BIN)/python:

@@ -68,7 +68,7 @@ CODES = {
     "noise-map-disagrees": Code("warning", "The noise map and the data disagree.", "Use the default map."),
     "noise_floor": Code("warning", "The signal is near the noise floor.", "Use --rician, or the phase."),
     # What denoising cost
-    "removed_signal": Code("problem", "Denoising removed signal; the next seven say how.", _OTHER_METHOD),
+    "removed_signal": Code("problem", "Denoising removed signal; the flags say how.", _OTHER_METHOD),
     "signal_kept_order2": Code("problem", "Too little anisotropy was kept."),
     "signal_kept_order4": Code("problem", "Too little fine angular detail was kept."),
     "error_left": Code("problem", "The error is estimated to have grown."),

@@ -11,7 +11,7 @@ from nibabel import Nifti1Image
 
 from kpca_bids import __version__
 from kpca_bids.workflows.cli.parser import parse_settings
-from tools import boutiques_descriptor, record_results
+from tools import boutiques_descriptor, codes_table, record_results
 
 ROOT = Path(__file__).resolve().parents[2]
 
@@ -20,6 +20,10 @@ def test_the_descriptor_is_that_of_todays_parser():
     assert json.loads((ROOT / "boutiques.json").read_text()) == boutiques_descriptor.describe(), (
         "run tools/boutiques_descriptor.py"
     )
+
+
+def test_the_manuals_codes_are_those_of_the_registry():
+    assert codes_table.PAGE.read_text(encoding="utf-8") == codes_table.page(), "run tools/codes_table.py"
 
 
 def test_boutiques_makes_a_call_that_the_app_understands(tmp_path):
