@@ -74,6 +74,7 @@ def _of_arm(file: File, arm: str, description: str, section: str, model: str) ->
 
 _DIFFUSIVITY = "mm^2/s"
 _FSL_FRAME = "in the frame of FSL's b-vectors"
+_TISSUE_SCALE = "by multi-tissue CSD, on the scale of the fODF's first coefficient: pure tissue has 0.282"
 _MOTION_COLUMNS = {
     "Description": "Each volume's head motion, relative to the volumes that kept still.",
     **{f"trans_{axis}": {"Description": f"Translation along {axis}.", "Units": "mm"} for axis in "xyz"},
@@ -114,12 +115,16 @@ TENSOR = (
     dwimap("tensor", "v1", f"Principal eigenvector, {_FSL_FRAME}."),
     dwimap("tensor", "tensor", f"Tensor as xx, xy, xz, yy, yz, zz, {_FSL_FRAME}.", Units=_DIFFUSIVITY),
 )
+WHITE_MATTER = (
+    File("wm_mask", "label-WM_mask.nii.gz",
+         {"Description": "White matter by FA and MD, in which the QC metrics are taken.", "Type": "ROI"}),
+)
 CSD = (
     dwimap("csd", "wm", "White-matter fODF, in MRtrix's spherical-harmonic basis and world frame.",
            source="fod"),
     dwimap("csd", "peaks", "Up to three fODF peaks as world-frame vectors whose length is the amplitude."),
-    dwimap("csd", "gm", "Grey matter's share of the signal, by multi-tissue CSD.", optional=True),
-    dwimap("csd", "csf", "CSF's share of the signal, by multi-tissue CSD.", optional=True),
+    dwimap("csd", "gm", f"Grey matter, {_TISSUE_SCALE}.", optional=True),
+    dwimap("csd", "csf", f"CSF, {_TISSUE_SCALE}.", optional=True),
 )
 COMPARISON = (
     File("table", "desc-compare_qc.tsv"),

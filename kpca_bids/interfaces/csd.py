@@ -22,18 +22,18 @@ _FLAT_RESPONSE_FA = 0.15  # noise alone gives about this, and a newborn's best v
 
 class _FitCsdInputSpec(BackendInputSpec):
     mask = File(exists=True, mandatory=True, desc="brain mask")
-    wm_mask = File(exists=True, mandatory=True, desc="the voxels that get an fODF")
+    wm_mask = File(exists=True, mandatory=True, desc="white matter, for the response function")
 
 
 class _FitCsdOutputSpec(ReportingOutputSpec):
     fod = File(exists=True, desc="fODF in MRtrix's basis and frame")
     peaks = File(exists=True, desc="three peaks in world space, each as long as its amplitude")
-    gm = File(exists=True, desc="with several shells, the amount of grey matter")
-    csf = File(exists=True, desc="with several shells, the amount of CSF")
+    gm = File(exists=True, desc="with several shells, grey matter on the fODF's scale")
+    csf = File(exists=True, desc="with several shells, CSF on the fODF's scale")
 
 
 class FitCsd(ScanInterface):
-    """Estimate a response function, and with it the fODF and its peaks in white matter."""
+    """Estimate a response function, and with it the fODF and its peaks throughout the brain."""
 
     input_spec = _FitCsdInputSpec
     output_spec = _FitCsdOutputSpec
@@ -59,6 +59,8 @@ class FitCsd(ScanInterface):
             SphericalHarmonicBasis="MRtrix3",
             SphericalHarmonicDegree=result.order,
             ReferenceAxes="world",
+            FittedRegion="brain",
+            **({} if result.tissues is None else {"TissueScale": "fODF"}),
             ResponseFunction=responses["WM"][-1] if responses else [],
             ResponseFunctions=responses,
             ResponseVoxelCount=result.response_voxels,

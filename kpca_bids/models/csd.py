@@ -19,14 +19,14 @@ from kpca_bids.voxels import gather, scatter
 TISSUES = ("WM", "GM", "CSF")
 _RESPONSE_VOXELS = 300  # as in MRtrix's dwi2response tournier
 _FEWEST_RESPONSE_VOXELS = 10
-_SPHERE = np.sqrt(4 * np.pi)  # a function's first coefficient over its mean, and its integral over that
+_SPHERE = np.sqrt(4 * np.pi)  # a function's first coefficient over its mean
 
 Deconvolver = Callable[[CsdInput], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
 class CsdResult:
-    """Fibre orientations in world space, zero outside white matter.
+    """Fibre orientations in world space, zero outside the brain.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class CsdResult:
     peaks : (X, Y, Z, 9) float32 array
         Three vectors, largest first, whose lengths are their amplitudes; zeros where there are fewer.
     tissues : (X, Y, Z, 3) float32 array, or None for a single shell
-        How much of each of `TISSUES` the brain's voxels hold: 1 is as much as in the response's own voxels.
+        The first coefficient of each of `TISSUES`. It is 1 / √(4π) in a voxel like the response's own.
     responses : dict of (shells, zonal coefficients) arrays
         Each tissue's response function, in the data's units. Empty without white matter.
     bvalues : (shells,) array
@@ -62,7 +62,7 @@ def fit_csd(
     *,
     deconvolve: Deconvolver = deconvolve_builtin,
 ) -> CsdResult:
-    """Estimate the fibre orientation distribution and three peaks in white matter.
+    """Estimate the fibre orientation distribution and three peaks throughout the brain.
 
     With several shells, and grey matter and CSF to learn from, their signal is set apart from the fibres'.
 
@@ -72,18 +72,18 @@ def fit_csd(
     table
     affine : (4, 4) array
     mask, wm_mask : (X, Y, Z) bool arrays
-        The brain, and its white matter.
+        The brain, and the white matter in which the response function is looked for.
     deconvolve
         The back end.
     """
     several = multi_tissue_volumes(table)
     volumes, order = several or csd_volumes(table)
-    signals, usable = gather(data, mask if several else mask & wm_mask, volumes)
+    signals, usable = gather(data, mask, volumes)
     tensors = fit_tensor(data, table, usable)
     pure = _isotropic_voxels(tensors, usable, wm_mask) if several else []
     if several and not pure:
         volumes, order = csd_volumes(table)
-        signals, usable = gather(data, usable & wm_mask, volumes)
+        signals, usable = gather(data, usable, volumes)
     bvalues, shells = np.unique(table.shells[volumes], return_inverse=True)
     size, white = len(degrees(order)), usable & wm_mask
     if not white.any():
@@ -100,15 +100,15 @@ def fit_csd(
     directions = np.where(table.is_b0[volumes, None], [0, 0, 1], table.bvecs[volumes] @ to_world.T)
     fibres = tensors.v1[usable][single_fibre] @ to_world.T
     response, found, peaks = deconvolve(
-        CsdInput(signals, directions, shells, order, white[usable], single_fibre, fibres, isotropic)
+        CsdInput(signals, directions, shells, order, single_fibre, fibres, isotropic)
     )
 
     amplitudes = np.linalg.norm(peaks, axis=2, keepdims=True)
     peaks = np.where(amplitudes >= SMALLEST_PEAK * amplitudes[:, :1], peaks, 0).reshape(len(peaks), -1)
-    amounts = np.maximum(found[:, [0, *range(size, found.shape[1])]], 0) * np.float32(_SPHERE)
+    amounts = np.maximum(found[:, [0, *range(size, found.shape[1])]], 0)
     return CsdResult(
-        scatter(found[white[usable], :size], white),
-        scatter(peaks, white),
+        scatter(found[:, :size], usable),
+        scatter(peaks, usable),
         scatter(amounts, usable) if pure else None,
         {name: unit * r for name, r in zip(TISSUES, [response, *isotropic[:, :, None]], strict=False)},
         bvalues,

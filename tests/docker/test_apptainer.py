@@ -40,7 +40,7 @@ def test_a_clean_and_a_leaking_environment_give_the_same_results(bids, tmp_path)
         (tmp_path / name).mkdir()
         mounts = ("--bind", f"{bids}:/bids:ro", "--bind", f"{tmp_path / name}:/out")
         printed = apptainer("run", *options, *mounts, SIF, "/bids", "/out", "participant", folder=tmp_path)
-        assert "MRtrix3 3.0.3" in printed and "1 done" in printed
+        assert "1 done" in printed
     clean = results(tmp_path / "clean")
     assert results(tmp_path / "leaking") == clean and len(clean) > 20
 

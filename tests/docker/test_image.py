@@ -60,7 +60,7 @@ class Container:
         ended = self.run(
             *self.config["Entrypoint"], "/mnt/out/bids é", f"/mnt/out/{out}", "participant", **conditions
         )
-        assert "MRtrix3 3.0.3" in ended.stdout and (self.host / "out" / out / "sub-01.html").exists()
+        assert "1 done" in ended.stdout and (self.host / "out" / out / "sub-01.html").exists()
         return results(self.host / "out" / out), ended.stderr
 
 

@@ -67,6 +67,14 @@ def test_awkward_spellings_of_a_scan_change_nothing(deconvolve):
     np.testing.assert_allclose(awkward.fod[:11], clean.fod[:11], atol=0.01)
 
 
+def test_the_white_matter_mask_only_chooses_the_response(deconvolve):
+    scan = crossing_scan(shells={1000: 30}, slices=1)
+    white = scan.mask & (np.arange(12) < 8)[:, None, None]
+    result = fit(scan, deconvolve, white=white)
+    np.testing.assert_allclose(result.fod[8:, ..., 0].mean() * np.sqrt(4 * np.pi), 1, atol=0.1)
+    assert result.peaks[scan.mask].any(axis=1).all()
+
+
 def test_no_white_matter_gives_empty_maps(deconvolve):
     scan = crossing_scan()
     result = fit(scan, deconvolve, white=~scan.mask)
@@ -113,7 +121,8 @@ def test_back_ends_agree_on_a_real_scan(shared_data):
     scan = real_scan(shared_data, "prisma")
     maps = fit_tensor(scan.data, scan.table, scan.mask)
     white, _ = tissue_masks(maps.fa, maps.md, scan.mask)
-    white[:, :, np.arange(36) % 6 > 0] = False
+    scan = replace(scan, mask=scan.mask & (np.arange(36) % 9 == 0))
+    white &= scan.mask
     ours, mrtrix = (
         fit(scan, back_end, white=white) for back_end in (deconvolve_builtin, deconvolve_with_mrtrix)
     )
@@ -136,7 +145,7 @@ def test_several_shells_give_each_tissue_its_share(deconvolve, mixed):
     scan, shares, white = mixed
     result = fit(scan, deconvolve, white=white)
     assert result.bvalues.tolist() == [0, 1000, 2500]
-    np.testing.assert_allclose(result.tissues.mean(axis=(1, 2)), shares, atol=0.06)
+    np.testing.assert_allclose(np.sqrt(4 * np.pi) * result.tissues.mean(axis=(1, 2)), shares, atol=0.06)
     assert angle(result.peaks[white][:, :3], scan.fibres[white][:, 0]).max() < 3
     csf = 1000 * np.sqrt(4 * np.pi) * np.exp(-3e-3 * result.bvalues)
     np.testing.assert_allclose(result.responses["CSF"][:, 0], csf, rtol=1e-3)
@@ -154,8 +163,8 @@ def test_multi_tissue_fit_is_mrtrixs_own(tmp_path, mixed):
     subprocess.run(command.split(), check=True, capture_output=True)
     assert np.linalg.norm(ours.fod - read("WM.nii")) < 0.02 * np.linalg.norm(ours.fod)
     for index, name in enumerate(["GM.nii", "CSF.nii"], 1):
-        theirs = np.sqrt(4 * np.pi) * read(name).reshape(white.shape)
-        np.testing.assert_allclose(ours.tissues[..., index], theirs, atol=0.01)
+        theirs = read(name).reshape(white.shape)
+        np.testing.assert_allclose(ours.tissues[..., index], theirs, atol=0.003)
 
 
 def test_threads_change_nothing(mixed):

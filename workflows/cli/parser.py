@@ -104,8 +104,8 @@ def _add_models(add: _Add) -> None:
         help="also write a copy of the raw dataset in which the diffusion series are denoised, "
         "for QSIPrep or eddy")
     add("--backend", choices=("auto", "external", "builtin"),
-        help="external is FSL and MRtrix; builtin needs neither; auto, the default, takes those on PATH "
-        "for the tensor and CSD, and the built-in motion correction")
+        help="external is FSL and MRtrix; builtin needs neither; auto, the default, takes dtifit if it is "
+        "on PATH, and the faster built-in code for motion correction and CSD")
     add("--no-motion-correction", dest="motion_correction", action="store_false",
         help="leave out motion and eddy-current correction")
     add("--register-first", action="store_true", help="correct motion before denoising, as the paper does")

@@ -27,7 +27,7 @@ def init_csd_wf(
     fod, peaks
         In MRtrix's basis and frame.
     gm, csf
-        With several shells, the amounts of grey matter and CSF.
+        With several shells, grey matter and CSF, on the scale of the fODF's first coefficient.
     metadata, warnings
     """
     inputs = ["dwi", "bval", "bvec", "mask", "wm_mask"]

@@ -16,7 +16,7 @@ from .scripts import JobArray
 # As `Step.microseconds`, for each denoiser with its noise map.
 _DENOISER_COSTS = {"kpca": (20, 0.4, 0), "kpca-paper": (600, 6.1, 0), "mppca": (0, 0, 0.17)}
 # These cost far more than their rows say: FLIRT, and multi-tissue CSD by MRtrix and by the built-in code.
-_FLIRT, _MRTRIX_TISSUES, _BUILTIN_TISSUES = (0, 6, 0), (2000, 0, 0), (350, 0, 0)
+_FLIRT, _MRTRIX_TISSUES, _BUILTIN_TISSUES = (0, 6, 0), (2000, 0, 0), (70, 0, 0)
 _COMPARISON = ("mppca", "motion", *2 * ("tensor", "csd", "evidence"))
 # A job that runs out of time costs far more than one that waits a little longer in the queue.
 _TIME_MARGIN = 4
@@ -71,7 +71,7 @@ def _seconds(run: RunPlan, settings: Settings) -> float:
     if settings.backend == "external":
         known["motion"] = _FLIRT
     if run.check.table and multi_tissue_volumes(run.check.table):
-        known["csd"] = _BUILTIN_TISSUES if settings.backend == "builtin" else _MRTRIX_TISSUES
+        known["csd"] = _MRTRIX_TISSUES if settings.backend == "external" else _BUILTIN_TISSUES
     work = [settings.method if step == "denoise" else step for step in run.steps]
     if "compare" in work:
         work += [*_COMPARISON, *2 * len(run.repeats) * ["motion"]]

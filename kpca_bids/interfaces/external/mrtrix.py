@@ -27,7 +27,7 @@ def deconvolve_with_mrtrix(problem: CsdInput, nthreads: int = 1) -> tuple[Array,
         np.savetxt(folder / "gradients.b", np.column_stack([problem.directions, _SHELL_SPACING * shells]))
         response = _fit_response(problem, folder)
         coefficients = _fit_tissues(problem, folder, nthreads)
-        fod = coefficients[problem.white, : len(degrees(problem.order))]
+        fod = coefficients[:, : len(degrees(problem.order))]
         return response, coefficients, _find_peaks(fod, problem.order, folder, nthreads)
 
 
@@ -57,9 +57,9 @@ def _fit_tissues(problem: CsdInput, folder: Path, nthreads: int) -> Array:
 
 def _find_peaks(fod: Array, order: int, folder: Path, nthreads: int) -> Array:
     _pack(folder / "fod.nii", fod)
-    _pack(folder / "white.nii", fod[:, 0] > 0)
+    _pack(folder / "filled.nii", fod[:, 0] > 0)
     np.savetxt(folder / "seeds.txt", _seeds(order))
-    search = f"-num {PEAK_COUNT} -threshold 0 -seeds seeds.txt -mask white.nii"
+    search = f"-num {PEAK_COUNT} -threshold 0 -seeds seeds.txt -mask filled.nii"
     _run(f"sh2peaks fod.nii peaks.nii {search}", folder, nthreads)
     return _unpack(folder / "peaks.nii", len(fod)).reshape(-1, PEAK_COUNT, 3)
 

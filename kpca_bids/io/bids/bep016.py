@@ -44,4 +44,6 @@ def bep016_fields(path: str | Path, sidecar: Mapping[str, Any]) -> dict[str, Any
         shells = fit.get("ResponseFunctions", {}).get("WM", ())
         response = shells if len(shells) > 1 else fit["ResponseFunction"]
         fields["ResponseFunction"] = {"Type": "zsh", "Coefficients": response}
+    elif response := fit.get("ResponseFunctions", {}).get(entities["param"].upper()):
+        fields["ResponseFunction"] = {"Type": "zsh", "Coefficients": response}
     return fields

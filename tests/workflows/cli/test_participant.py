@@ -34,6 +34,7 @@ def test_the_files_are_those_documented(study):
     for series in ("denoised", "preproc"):
         expected |= {f"desc-{series}_dwi{end}" for end in (".nii.gz", ".json", ".bval", ".bvec")}
     expected |= {"desc-brain_mask.nii.gz", "desc-brain_mask.json", "desc-image_qc.tsv"}
+    expected |= {"label-WM_mask.nii.gz", "label-WM_mask.json"}
     expected |= {"desc-motion_timeseries.tsv", "desc-motion_timeseries.json"}
     folder = names.run_folder(study.out, STEM)
     assert {path.name.removeprefix(f"{STEM}_") for path in folder.iterdir()} == expected

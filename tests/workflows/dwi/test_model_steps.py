@@ -1,6 +1,7 @@
 """The motion, tensor and CSD sub-workflows with each back end, in folders with spaces and accents."""
 
 import csv
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -237,8 +238,14 @@ def test_flirt_is_named_by_its_fsl_folder_or_else_by_itself(standins):
 
 def test_the_app_stores_the_tissues_of_several_shells(tmp_path):
     bids = whole(tmp_path / "bids", shells={1000: 8, 2500: 15}, snr=60)
-    participant(bids, tmp_path / "out", "--no-motion-correction", "--backend", "builtin")
+    participant(bids, tmp_path / "out", "--no-motion-correction")
     labels = values(next(bids.rglob("*_dseg.nii.gz")))
     grey, fluid = (values(names.dwimap(tmp_path / "out", "sub-01", "csd", name)) for name in ("gm", "csf"))
-    assert np.median(grey[labels == Tissue.GM]) > 0.5 > np.median(grey[labels == Tissue.WM])
-    assert np.median(fluid[labels == Tissue.CSF]) > 0.5 > np.median(fluid[labels == Tissue.GM])
+    half = 0.5 / np.sqrt(4 * np.pi)
+    assert 2.4 * half > np.median(grey[labels == Tissue.GM]) > half > np.median(grey[labels == Tissue.WM])
+    assert 2.4 * half > np.median(fluid[labels == Tissue.CSF]) > half > np.median(fluid[labels == Tissue.GM])
+    said = json.loads(next((tmp_path / "out").rglob("*param-gm_dwimap.json")).read_text())
+    assert (said["CSD"]["Backend"], said["CSD"]["TissueScale"]) == ("builtin", "fODF")
+    assert said["ResponseFunction"]["Coefficients"] == said["CSD"]["ResponseFunctions"]["GM"]
+    white = values(next((tmp_path / "out").rglob("*label-WM_mask.nii.gz"))) > 0
+    assert white[labels == Tissue.WM].mean() > 0.8 > 0.1 > white[labels == Tissue.CSF].mean()
