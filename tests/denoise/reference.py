@@ -7,10 +7,11 @@ import itertools
 
 import numpy as np
 from scipy import ndimage
-from scipy.linalg import sqrtm
+from scipy.linalg import sqrtm, toeplitz
 from scipy.spatial.distance import cdist
 from scipy.stats import binom
 
+from kpca_bids.denoise.noise.correlation import patch_matrix, voxels_per_sample
 from kpca_bids.denoise.patches.overlap import lattice, taper
 from kpca_bids.denoise.patches.shapes import grid_starts
 
@@ -44,7 +45,7 @@ def denoise_patch(rows, scan_variance, correlation, signal_width, position_width
 
     eigenvalues, components = np.linalg.eigh(kernel)
     power = np.outer(eigenvalues, q)
-    signal = components @ (components.T @ scores * power / (power + 1)) * (1 + 0.3 / (2 + q))
+    signal = components @ (components.T @ scores * power / (power + 1))
     power = scan_variance + np.maximum(mean**2 - 9 * correlation.mean(), 0)
     return mean * power / (power + 3 * correlation.mean()) + colour @ signal @ axes.T
 
@@ -56,8 +57,20 @@ def blur(values, reach=2):
     return values
 
 
-def gain(energy, limit):
-    return 1 - (limit / np.maximum(energy, limit)) ** 4
+def share(energy):
+    return 1 - np.maximum(energy, 1) ** -4.0
+
+
+def pooled_energy(pattern, usual, weights):
+    energy = pattern**2 / usual @ weights / weights.sum()
+    return 0.6 * energy + 0.4 * blur(energy, 1)
+
+
+def given_back(removed, pattern, energy, weights, deviations=2.4):
+    limit = 1 + deviations * np.sqrt(2 * weights @ weights) / weights.sum()
+    pattern = pattern * np.sqrt(weights)
+    amplitude = np.vecdot(removed, pattern) / np.vecdot(pattern, pattern)
+    return (share(energy / limit) * amplitude)[..., None] * pattern
 
 
 def denoise_strong(scores, scan_variance, correlation, widths):
@@ -75,20 +88,12 @@ def denoise_strong(scores, scan_variance, correlation, widths):
     tiling = itertools.product(*(grid_starts(length, 4, 4) for length in scores.shape[:3]))
     contrast = np.mean([(patch - blur(patch)) ** 2 for _, patch in map(patch_at, tiling)], (0, 1, 2, 3))
     lost = 1 / (1 + contrast)
-    denoised = total / weight + lost * blur(scores - total / weight)
-
-    denoised[..., 1] += 0.6 * (1 - lost[1]) * (scores - denoised)[..., 1]
-
-    pattern = scores - blur(scores, 4)
-    energy = pattern**2 @ lost**2
-    energy = 0.6 * energy + 0.4 * blur(energy, 1)
-    limit = (3 * contrast + 1) @ lost**2 + 2.3 * np.sqrt(2 * np.sum(lost**4))
-    pattern *= np.sqrt(lost)
-    amplitude = np.vecdot(scores - denoised, pattern) / np.vecdot(pattern, pattern)
-    return denoised + (gain(energy, limit) * amplitude)[..., None] * pattern
+    denoised = total / weight + share(scan_variance + 1) * blur(scores - total / weight, 1)
+    pattern = scores - blur(scores, 3)
+    return denoised + given_back(scores - denoised, pattern, pooled_energy(pattern, 1 + contrast, lost), lost)
 
 
-def denoise_weak(weak, strong, level, variances, per_voxel):
+def denoise_weak(weak, strong, level, variances, per_voxel, blurred_noise):
     leading = strong[..., 1:10]
     pairs = itertools.combinations_with_replacement(range(leading.shape[3]), 2)
     products = np.stack([leading[..., i] * leading[..., j] / np.hypot(level, 2) for i, j in pairs], -1)
@@ -103,28 +108,30 @@ def denoise_weak(weak, strong, level, variances, per_voxel):
     edge = 1.15 * (1 + np.sqrt((weak.shape[3] + strong.shape[3]) * per_voxel)) ** 2
     unexplained = axes * (spare - edge).clip(0) @ axes.T
     signal, directions = np.linalg.eigh(explained + unexplained)
-    signal, directions = signal[signal > 0.0005], directions[:, signal > 0.0005]
+    weights = ((signal - 0.0005) / max(signal[-9], 0.0005)).clip(0, 1)
+    weights, directions = weights[weights > 0], directions[:, weights > 0]
 
     predicted = predicted @ directions
     remainder = weak - predicted @ directions.T
-    local, smooth = blur(np.sum(predicted**2, -1)), blur(remainder @ directions)
-    missed = np.polyfit(local.ravel(), np.sum(smooth**2, -1).ravel(), 1)[0].clip(0.005, 0.08)
-    expected = missed * signal * local[..., None] / np.trace(explained)
-    kept = smooth * expected**2 / (expected**2 + (0.0001 * per_voxel * level.size) ** 2)
+    own = remainder @ directions
+    smooth, noise = blur(own), np.median(spare)
+    excess = np.diag(directions.T @ (np.diag(variances) - explained) @ directions) - noise
+    usual = noise * blurred_noise + 0.2 * excess.clip(0)
+    energy = pooled_energy(smooth, usual, weights)
+    kept = smooth * weights * share(energy + predicted**2 / usual @ weights / weights.sum())[..., None]
     rough = np.diag(directions.T @ unexplained @ directions)
-    kept += rough / (1 + rough) * (remainder @ directions - kept) + 1.7 * missed * predicted
-    energy, count = np.sum(remainder**2, -1), weak.shape[3]
-    outstanding = np.maximum(
-        gain(energy, count + 8 * np.sqrt(2 * count)), gain(blur(energy), count + 6 * np.sqrt(2 * count))
-    )
-    return weak - (1 - outstanding[..., None]) * (remainder - kept @ directions.T)
+    kept += rough / (1 + rough) * (own - kept)
+    kept += given_back(own - kept, smooth, energy, weights)
+    removed, ones = remainder - kept @ directions.T, np.ones(weak.shape[3])
+    return weak - removed + given_back(removed, removed, pooled_energy(remainder, 1, ones), ones, 8)
 
 
-def denoise(data, correlation, voxels_per_sample, count, *widths):
+def denoise(data, lags, count, *widths):
+    correlation = patch_matrix(lags, PATCH)
     signals = data.reshape(-1, data.shape[3]).astype(float)
     variances, basis = np.linalg.eigh(signals.T @ signals / len(signals))
     variances, basis, weak_basis = variances[::-1], basis[:, ::-1][:, :count], basis[:, ::-1][:, count:]
-    per_voxel = voxels_per_sample / len(signals)
+    per_voxel = voxels_per_sample(lags) / len(signals)
     ratio = data.shape[3] * per_voxel
     edge = (1 + ratio**0.5) ** 2
     signal = np.sqrt(np.maximum((np.maximum(variances, edge) - ratio - 1) ** 2 - 4 * ratio, 0))
@@ -133,5 +140,7 @@ def denoise(data, correlation, voxels_per_sample, count, *widths):
 
     strong = denoise_strong(scores, np.maximum(variances[:count] / noise - 1, 0.01), correlation, widths)
     level = strong @ basis.mean(0) / np.linalg.norm(basis.mean(0))
-    weak = denoise_weak(data @ weak_basis, strong, level, variances[count:], per_voxel)
+    taps = binom.pmf(np.arange(5), 4, 0.5)
+    blurred_noise = np.prod([taps @ toeplitz([1, *axis, 0]) @ taps for axis in lags])
+    weak = denoise_weak(data @ weak_basis, strong, level, variances[count:], per_voxel, blurred_noise)
     return strong @ basis.T + weak @ weak_basis.T

@@ -10,7 +10,6 @@ from scipy import ndimage
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.kpca import patch as kpca_patch
 from kpca_bids.denoise.kpca import widths as kpca_widths
-from kpca_bids.denoise.noise import correlation
 from kpca_bids.denoise.noise import eigen as eigen_noise
 from kpca_bids.denoise.parallel import start_workers
 from kpca_bids.denoise.patches import slabs
@@ -40,8 +39,7 @@ def test_equals_the_plain_reference(monkeypatch, noise_correlation, iterations, 
         lags = eigen_noise.estimate(prepare(data, None, 0, None, False, workers), np.ones(21)).lags
     expected = reference.denoise(
         data,
-        correlation.patch_matrix(lags, reference.PATCH),
-        correlation.voxels_per_sample(lags),
+        lags,
         *(
             result.parameters[name]
             for name in ("components", "signal_width", "position_width", "rough_share")
@@ -92,6 +90,22 @@ def test_keeps_small_features_of_any_shape():
     kept = denoise(phantom.data + changes.sum(0)).data - denoise(phantom.data).data
     shares = {name: np.vdot(kept, one) / np.vdot(one, one) for name, one in zip(SHAPES, changes, strict=True)}
     assert shares == pytest.approx(dict.fromkeys(SHAPES, 0.95), abs=0.13)
+
+
+@pytest.mark.parametrize(
+    ("box", "size", "least"), [((3, 3, 3), 0.4, 0.5), ((2, 2, 2), 1, 0.6), ((5, 4, 3), 0.4, 0.65)]
+)
+def test_keeps_a_turned_crossing_which_no_tensor_predicts(box, size, least):
+    phantom, rng = head((36, 42, 24), snr=12), np.random.default_rng(0)
+    change = np.zeros_like(phantom.data)
+    for site in np.argwhere(ndimage.binary_erosion(phantom.mask, iterations=3)[::8, ::8, ::8]) * 8 - 1:
+        u, v = (phantom.bvecs[1:] @ np.linalg.qr(rng.normal(size=(3, 2)))[0]).T
+        pattern = u**4 + v**4 - 6 * u**2 * v**2
+        change[(*map(slice, site, site + box), slice(1, None))] = (
+            size * phantom.sigma[tuple(site)] * pattern / rms(pattern)
+        )
+    kept = denoise(phantom.data + change).data - denoise(phantom.data).data
+    assert least < np.vdot(kept, change) / np.vdot(change, change) < 1
 
 
 def test_keeps_an_order_4_that_is_far_weaker_than_the_noise():
@@ -166,7 +180,7 @@ def test_slabs_give_the_same_result(monkeypatch):
     whole = denoise(phantom.data, nthreads=1).data
     monkeypatch.setattr(slabs, "USUAL_BYTES", 0)
     assert len(slabs.plan(phantom.data.shape, 12, 5, None, 1)) == 9
-    np.testing.assert_allclose(denoise(phantom.data, nthreads=2).data, whole, atol=1e-3)
+    np.testing.assert_array_equal(denoise(phantom.data, nthreads=2).data, whole)
 
 
 def test_a_lower_memory_limit_gives_thinner_slabs_and_too_low_a_limit_is_refused():

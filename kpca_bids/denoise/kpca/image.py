@@ -13,7 +13,7 @@ from kpca_bids.denoise.patches.shapes import Shape
 from kpca_bids.denoise.prepare import Job
 
 from . import strong, weak
-from .scan import Scan, inverse
+from .scan import ScoredScan, inverse
 
 # 4×4×4. On repeated scans, larger patches left no less error and took longer.
 PATCH_VOXELS = 64
@@ -53,7 +53,7 @@ def denoise_image(
     count = min(like.get("components") or max(clear, LEAST_STRONG), MOST_STRONG, len(scales))
     noise_variances = np.where(np.arange(len(scales)) < count, components.noise_variances(spread), 1)
     units = scales[:, None] * np.sqrt(noise_variances)
-    scan = Scan(
+    scan = ScoredScan(
         job,
         sigma,
         np.ascontiguousarray(wanted.T),
@@ -62,18 +62,15 @@ def denoise_image(
         from_scores=(components.basis * units).astype(np.float32),
         variances=components.variances / noise_variances,
         strong=count,
+        lags=lags,
         per_sample=per_sample,
         images=noise.interleaving.images,
         mem_gb=mem_gb,
     )
-    widths, moments = strong.denoise(scan, patch[::-1], spacing[::-1] / np.median(spacing), lags, seed)
-    predicted, missed = (
-        weak.denoise(scan, moments, like.get("missed_share")) if count < len(scales) else (0, 0)
-    )
+    widths, moments = strong.denoise(scan, patch[::-1], spacing[::-1] / np.median(spacing), seed)
     return {
         "components": count,
-        "weak_components": predicted,
-        "missed_share": round(missed, 3),
+        "weak_components": weak.denoise(scan, moments) if count < len(scales) else 0,
         "signal_width": round(widths.signal, 3),
         "position_width": round(widths.position, 3),
         "rough_share": round(widths.rough_share, 3),

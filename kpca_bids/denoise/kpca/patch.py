@@ -29,9 +29,6 @@ MEAN_CAUTION = 3.0
 PILOT_LENGTH, PILOT_ROUGH_SHARE = 3.0, 0.06
 # Keeps the kernel from resolving what is left of the noise in a patch with little signal.
 LEAST_SQUARED_DISTANCE = 2.0
-# An estimate of least error is too small on average, so a component is enlarged by the first over its
-# variance plus the second. On real scans this returns 0.003 of FA, for under 1% more error.
-GIVEN_BACK, FADING_VARIANCE = 0.3, 2.0
 # Larger batches fall out of the cache; with smaller ones, threads wait for the GIL between calls.
 BATCH_KERNEL_VALUES = 1_500_000
 TINY = 1e-20
@@ -112,8 +109,7 @@ class PatchFilter:
             part = np.s_[batch, : max(active[batch[-1]], 1)]
             scores, variances = local.scores[part], local.variances[part]
             kernel = self.kernel(scores, variances, widths)
-            gain = (variances > 0) * (1 + GIVEN_BACK / (FADING_VARIANCE + variances))
-            signal[part] = (scores - solve(kernel, variances, scores)) * gain
+            signal[part] = (scores - solve(kernel, variances, scores)) * (variances > 0)
         denoised: Array = (signal @ self.colour).mT @ local.axes
         denoised += local.mean
         return denoised

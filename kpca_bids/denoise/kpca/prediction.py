@@ -9,7 +9,7 @@ import numpy as np
 
 from kpca_bids.arrays import Array
 
-from .scan import Scan
+from .scan import ScoredScan
 
 # The products of this many components are used. Ten cover the tensor's part of a scan with three shells.
 LEADING = 10
@@ -19,7 +19,7 @@ LEAST_LEVEL = 2.0
 RANK_TOLERANCE = 1e-7
 
 
-def features(scan: Scan, strong: Array) -> Array:
+def features(scan: ScoredScan, strong: Array) -> Array:
     """Return the (F, V) features of (K, V) denoised scores: themselves, and their products over the level."""
     count, leading = len(strong), strong[1:LEADING]
     mean = scan.from_scores[:, :count].mean(0)
@@ -32,7 +32,7 @@ def features(scan: Scan, strong: Array) -> Array:
     return result
 
 
-def moments(scan: Scan, plane: int, denoised: Array) -> Array:
+def moments(scan: ScoredScan, plane: int, denoised: Array) -> Array:
     """Return the (F, F + W) products of a plane's features with themselves and with its weak scores."""
     tissue = np.flatnonzero(scan.tissue[plane])
     known = features(scan, denoised[tissue].T).astype(float)

@@ -1,62 +1,69 @@
-"""Gives back what stands out from its surroundings, whatever its shape. Values are in units of σ."""
+"""The rule that gives back signal which an estimate of least error takes for noise. Values are in σ.
+
+A pattern is a voxel's K values, such as its contrast with its surroundings. Where a pattern has more
+energy than is usual in the scan, what was removed along it goes back. That is one number a voxel, and
+so hardly any noise. The rule knows nothing of the shape of what stands out.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from kpca_bids.arrays import Array
 from kpca_bids.denoise.patches.blur import blur
 
-# These five trade planted changes kept against error left, on repeated scans and on the phantom grid.
-# A voxel's surroundings reach this many voxels: a Gaussian with a deviation of 1.4.
-SURROUNDINGS = 4
-# Noise seldom reaches this many deviations above its mean energy.
-DEVIATIONS = 2.3
-# The contrast that counts as ordinary tissue, over the mean contrast within a patch.
-ORDINARY = 3.0
+# These three trade planted changes kept against error left, on repeated scans and on the phantom grid.
+# A pattern stands out at this many deviations of its usual energy, which about one voxel in forty passes.
+DEVIATIONS = 2.4
 # The neighbours' share in a voxel's energy. They let a faint but wider change stand out.
 POOLED = 0.4
-# How sharply the gain rises past the limit.
+# How sharply the share that goes back rises past the limit.
 STEEPNESS = 4
-# The second component is the b=0 contrast, which sets MD. Where it shows anatomy, this share of what was
-# removed from it goes back. That brings a small lesion's MD within 2%, for a noisier MD map.
-SECOND_SPARED = 0.6
 
-REACH = SURROUNDINGS + 1  # planes on each side that a voxel's result depends on
+REACH = 1  # planes on each side that `pool` reads
 
 
-def noise_in(residual: Array, scores: Array, contrasts: Array) -> Array:
-    """Return the noise in the filter's (Z, Y, X, K) `residual` of `scores`.
+@dataclass(frozen=True)
+class Yardstick:
+    """What is usual for one kind of pattern in a scan."""
 
-    Some of the residual's smooth part is signal. So is its part along a voxel's own contrast with its
-    surroundings, where that exceeds what noise and ordinary tissue give: one number a voxel, and so
-    hardly any noise. `contrasts` holds the variance of the tissue's contrast in each component.
-    """
-    axes = (0, 1, 2)
-    pattern = blur(scores, axes, SURROUNDINGS)
-    pattern -= scores
-    # The filter takes about this share of a component's contrast, so the strongest need no help.
-    lost = 1 / (1 + contrasts)
-    weights = np.square(lost)
-    energy = np.einsum("...k,...k,k->...", pattern, pattern, weights)
-    energy += POOLED * (blur(energy, axes, reach=1) - energy)
-    limit = ORDINARY * contrasts @ weights + weights.sum() + DEVIATIONS * np.sqrt(2 * weights @ weights)
+    variances: Array  # (K,) of the pattern in ordinary tissue, noise included
+    weights: Array  # (K,) from 0 to 1: how much each component counts
+    deviations: float = DEVIATIONS
 
-    noise = blur(residual, axes)
-    noise *= lost
-    np.subtract(residual, noise, out=noise)
-    noise[..., 1] *= 1 - SECOND_SPARED * (1 - lost[1])
-    found = np.nonzero(energy > limit)
-    pattern = pattern[found] * np.sqrt(lost)
-    gain = (1 - noise_share(energy[found], float(limit))) / (np.vecdot(pattern, pattern) + 1e-20)
-    noise[found] -= pattern * (gain * np.vecdot(pattern, noise[found]))[:, None]
-    return noise
+    @cached_property
+    def limit(self) -> float:
+        """The energy at which a pattern stands out."""
+        freedom = self.weights.sum() ** 2 / (self.weights @ self.weights) if self.weights.any() else 1
+        return noise_limit(float(freedom), self.deviations)
+
+    def energy(self, pattern: Array) -> Array:
+        """Return the energies of (K, V) patterns, where 1 is usual."""
+        factors = self.weights / (self.variances * self.weights.sum())
+        energy: Array = factors.astype(np.float32) @ np.square(pattern)
+        return energy
+
+    def give_back(self, noise: Array, pattern: Array, energy: Array) -> None:
+        """Take out of (K, V) `noise` its part along each pattern whose pooled `energy` stands out."""
+        found = np.flatnonzero(energy > self.limit)
+        along = pattern[:, found] * np.sqrt(self.weights, dtype=np.float32)[:, None]
+        amplitude = (along * noise[:, found]).sum(0) / (np.square(along).sum(0) + 1e-20)
+        noise[:, found] -= along * (amplitude * signal_share(energy[found] / self.limit))
+
+
+def pool(energy: Array) -> Array:
+    """Mix each voxel of a (Z, Y, X) map of energies with its neighbours."""
+    pooled: Array = energy + POOLED * (blur(energy, (0, 1, 2), REACH) - energy)
+    return pooled
 
 
 def noise_limit(freedom: float, deviations: float) -> float:
-    """Return the energy of `freedom` values of noise, so many `deviations` above its mean."""
-    return float(freedom + deviations * (2 * freedom) ** 0.5)
+    """Return the mean square of `freedom` values of unit noise, so many `deviations` above its mean."""
+    return float(1 + deviations * (2 / freedom) ** 0.5)
 
 
-def noise_share(energy: Array, limit: float) -> Array:
-    """Return the share of a residual to remove: all of it up to the `limit`, and ever less beyond."""
-    share: Array = (limit / np.maximum(energy, limit)) ** STEEPNESS
+def signal_share(energy: Array) -> Array:
+    """Return the share that goes back: none up to an energy of 1, and nearly all from 2."""
+    share: Array = 1 - np.maximum(energy, 1) ** -STEEPNESS
     return share

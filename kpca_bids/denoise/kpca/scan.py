@@ -10,7 +10,7 @@ from kpca_bids.denoise.prepare import Job
 
 
 @dataclass(frozen=True)
-class Scan:
+class ScoredScan:
     job: Job
     sigma: Array  # 0 where a voxel takes no part
     wanted: Mask
@@ -19,6 +19,7 @@ class Scan:
     from_scores: Array  # (M, M)
     variances: Array  # (M,) of the scores, noise included
     strong: int  # how many of the components are strong
+    lags: Array  # (3, L) correlations of the noise along each axis
     per_sample: float  # neighbouring voxels that make one independent sample of the noise
     images: int  # interleaved images, which all hold the same noise
     mem_gb: float | None

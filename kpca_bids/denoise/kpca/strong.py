@@ -11,7 +11,7 @@ from kpca_bids.denoise.patches.shapes import Shape, centre, corner_grid, grid_st
 
 from . import prediction, restore
 from .patch import PatchFilter, Widths
-from .scan import Scan, inverse
+from .scan import ScoredScan, inverse
 from .widths import Sample, choose_widths
 
 # Enough that another seed moves the result by under 0.05 σ.
@@ -20,20 +20,26 @@ SAMPLE_PATCHES = 96
 LEAST_SIGNAL_VARIANCE = 0.01
 # A patch of air passes this many deviations once in forty.
 BUSY_DEVIATIONS = 2.0
+# A voxel's surroundings reach this many voxels: a Gaussian with a deviation of 1.2.
+SURROUNDINGS = 3
 
 
-def denoise(scan: Scan, patch: Shape, spacing: Array, lags: Array, seed: int) -> tuple[Widths, Array]:
+def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[Widths, Array]:
     """Returns the kernel's widths, and the moments from which the weak components can be predicted."""
     count, workers = scan.strong, scan.job.workers
-    margin = patch[0] - 1 + restore.REACH
+    reach = SURROUNDINGS + restore.REACH
+    margin = patch[0] - 1 + reach
     plan = slabs.plan(scan.job.data.shape, 2 * count + 2, margin, scan.mem_gb, workers.threads)
     variances = np.maximum(scan.variances[:count] - 1, LEAST_SIGNAL_VARIANCE)
-    filter_ = PatchFilter(patch, spacing, lags, variances)
+    filter_ = PatchFilter(patch, spacing, scan.lags, variances)
     patches, valid = _sample(scan, patch)
     sample = Sample(patches, valid, overlap.taper(patch).ravel(), filter_, seed, workers)
     widths = choose_widths(sample, workers)
     tissue = filter_.shrink(sample.plain, widths).reshape(-1, *patch, count)
     contrasts = np.square(tissue - blur(tissue, (1, 2, 3))).reshape(patches.shape)[valid].mean(0)
+    # The filter takes about 1 / (1 + contrast) of a component's contrast, so the strongest need no help.
+    yardstick = restore.Yardstick(1 + contrasts, 1 / (1 + contrasts))
+    shares = restore.signal_share(scan.variances[:count]).astype(np.float32)
     sheets = overlap.lattice(scan.sigma.shape, patch)
     moments: dict[int, Array] = {}
 
@@ -45,20 +51,34 @@ def denoise(scan: Scan, patch: Shape, spacing: Array, lags: Array, seed: int) ->
 
         def write(part: tuple[range, slice]) -> None:
             planes, around = part
-            noise = restore.noise_in(residual[around], scores[around], contrasts)
+            noise = _noise_in(residual[around], scores[around], shares, yardstick)
             for plane in planes:
                 index = plane - slab.read.start
                 removed = noise[index - around.start].reshape(-1, count)
                 moments[plane] = prediction.moments(scan, plane, scores[index].reshape(-1, count) - removed)
                 scan.subtract(plane, scan.from_scores[:, :count] @ removed.T)
 
-        workers.run(write, slab.parts(scan.sigma[0].size, restore.REACH, workers.threads))
+        workers.run(write, slab.parts(scan.sigma[0].size, reach, workers.threads))
 
     slabs.walk(plan, (*scan.sigma.shape[1:], count), read, finish, workers)
     return widths, np.sum([moments[plane] for plane in sorted(moments)], axis=0)
 
 
-def _sample(scan: Scan, patch: Shape) -> tuple[Array, Mask]:
+def _noise_in(residual: Array, scores: Array, shares: Array, yardstick: restore.Yardstick) -> Array:
+    """Return the filter's `residual`, less `shares` of its smooth part and less what stands out."""
+    noise = blur(residual, (0, 1, 2), reach=1)
+    noise *= shares
+    np.subtract(residual, noise, out=noise)
+    contrast = blur(scores, (0, 1, 2), SURROUNDINGS)
+    contrast -= scores
+    noises, contrasts = (values.reshape(len(scores), -1, len(shares)).mT for values in (noise, contrast))
+    energies = restore.pool(yardstick.energy(contrasts).reshape(scores.shape[:3]))
+    for plane, energy in enumerate(energies):
+        yardstick.give_back(noises[plane], contrasts[plane], energy.ravel())
+    return noises.mT.reshape(scores.shape)
+
+
+def _sample(scan: ScoredScan, patch: Shape) -> tuple[Array, Mask]:
     """Return the (B, N, K) scores and (B, N) valid voxels of tissue patches spread evenly by brightness."""
     shape = scan.sigma.shape
     starts = (grid_starts(length, side, side) for length, side in zip(shape, patch, strict=True))
@@ -75,7 +95,7 @@ def _sample(scan: Scan, patch: Shape) -> tuple[Array, Mask]:
 
 
 def _residual(
-    scan: Scan,
+    scan: ScoredScan,
     planes: range,
     scores: Array,
     sheets: list[overlap.Sheet],
@@ -87,7 +107,8 @@ def _residual(
     part = slice(planes.start, planes.stop)
     flat = scores.reshape(-1, scores.shape[3])
     valid, wanted, tissue = ((values[part] > 0).ravel() for values in (scan.sigma, scan.wanted, scan.tissue))
-    noise_energy = restore.noise_limit((math.prod(patch) - 1) * flat.shape[1], BUSY_DEVIATIONS)
+    freedom = (math.prod(patch) - 1) * flat.shape[1]
+    noise_energy = freedom * restore.noise_limit(freedom, BUSY_DEVIATIONS)
 
     def estimate(rows: Array) -> Array:
         patches, mean = centre(flat.take(rows, axis=0), valid[rows])

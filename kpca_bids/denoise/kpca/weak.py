@@ -1,7 +1,7 @@
 """Denoises a scan's weak components, in place, once its strong ones are done.
 
-Each becomes its prediction, plus as much of the remainder as is likely to be signal: the smooth
-part where there are fibres, and all of it where it is too large to be noise.
+Each becomes its prediction, plus what `restore` gives back of the remainder. A crossing is not in the
+prediction, and shows as a smooth remainder that stands out.
 """
 
 from dataclasses import dataclass
@@ -12,24 +12,18 @@ from kpca_bids.arrays import Array
 from kpca_bids.denoise.patches import blur, slabs
 
 from . import prediction, restore
-from .scan import Scan
+from .scan import ScoredScan
 
-# The smooth remainder along a direction is half kept where the signal that is expected in it has this
-# variance, or more with correlated noise, of which a blur lets more through. A higher one leaves less
-# error; this one resolves second peaks as well as MP-PCA on repeated scans.
-HALF_KEPT_VARIANCE = 0.0001
-# Bounds on the smooth remainder's signal over the predicted signal. Phantoms give 0. Brains give from
-# the upper bound to 0.4, and are all treated alike, since two runs of one brain already differ by half.
-LEAST_MISSED, MOST_MISSED = 0.005, 0.08
-# The prediction grows by this many times that share. It was chosen for the match with a repeat's order 4.
-ENLARGEMENT = 1.7
-# A direction with less variance would keep next to nothing. The count bounds the memory.
+# A direction with less variance holds next to no signal. The count bounds the memory.
 LEAST_VARIANCE, MOST_DIRECTIONS = 0.0005, 48
+# Order 4 has this many directions. Those that follow hold less signal, and count for as much less.
+ORDER_4_DIRECTIONS = 9
 # A variance this far above the noise's counts as signal: noise maps are good to about 7%.
 NOISE_MARGIN = 1.15
-# A remainder's energy stands out at this many deviations of one voxel's: in the voxel, or around it.
-# Lower ones gave back noise on repeated scans.
-VOXEL_DEVIATIONS, POOLED_DEVIATIONS = 8.0, 6.0
+# The blur leaves this share of the variance of a remainder's signal, in real scans and in the phantoms.
+BLURRED_SIGNAL_SHARE = 0.2
+# A voxel's whole remainder brings the noise of every weak component back, so it must stand out further.
+SPIKE_DEVIATIONS = 8.0
 
 
 @dataclass(frozen=True)
@@ -38,16 +32,15 @@ class _Model:
 
     directions: Array  # (W, J)
     coefficients: Array  # (J, F) of the prediction
-    variances: Array  # (J, 1) of the signal
     rough_gains: Array  # (J, 1) Wiener gains of what neither prediction nor neighbours give
-    mean_energy: float  # of the prediction, in tissue
+    smooth: restore.Yardstick  # for the blurred remainder, along the J directions
+    whole: restore.Yardstick  # for a voxel's own remainder, in all W components
 
 
-def denoise(scan: Scan, moments: Array, given_share: float | None = None) -> tuple[int, float]:
-    """Returns the number of directions that hold signal, and the share that the prediction missed."""
+def denoise(scan: ScoredScan, moments: Array) -> int:
+    """Returns the number of directions that hold signal."""
     model = _fit(scan, moments)
-    count, workers = len(model.variances), scan.job.workers
-    freedom = len(model.directions)
+    count, workers, plane_shape = len(model.coefficients), scan.job.workers, scan.sigma.shape[1:]
     from_weak = scan.from_scores[:, scan.strong :]
 
     def split(plane: int) -> tuple[Array, Array]:
@@ -59,85 +52,66 @@ def denoise(scan: Scan, moments: Array, given_share: float | None = None) -> tup
         return predicted, remainder
 
     def read(plane: int) -> Array:
-        predicted, remainder = split(plane)
-        energies = [np.einsum("jv,jv->v", values, values) for values in (predicted, remainder)]
-        channels = np.vstack([model.directions.T @ remainder, *energies])
-        return blur.blur(channels.reshape(-1, *scan.sigma.shape[1:]), (1, 2))
-
-    def around(slab: slabs.Slab, channels: Array, plane: int) -> tuple[Array, Array, Array]:
-        """Return a plane's smooth remainder, and the local energies of the prediction and the remainder."""
-        blurred = blur.blur_at(channels, plane - slab.read.start).reshape(count + 2, -1)
-        return blurred[:count], blurred[-2], blurred[-1]
-
-    def measure(slab: slabs.Slab, channels: Array) -> None:
-        def plane_sums(plane: int) -> Array:
-            smooth, local, _ = around(slab, channels, plane)
-            terms = np.array([np.ones_like(local), local, np.einsum("jv,jv->v", smooth, smooth)], float)
-            terms *= scan.tissue[plane].ravel()
-            return np.asarray(np.dot(terms, terms.T))
-
-        sums.extend(workers.map(plane_sums, slab.write))
-
-    def missed_share() -> float:
-        return given_share or _missed_share(np.sum(sums, axis=0))
+        """Return the J remainders, blurred within the plane, and the whole remainder's energy."""
+        remainder = split(plane)[1]
+        blurred = blur.blur((model.directions.T @ remainder).reshape(count, *plane_shape), (1, 2))
+        return np.concatenate([blurred, model.whole.energy(remainder).reshape(1, *plane_shape)])
 
     def finish(slab: slabs.Slab, channels: Array) -> None:
-        if not (sums or given_share):
-            measure(slab, channels)
-        missed = missed_share()
-        half_kept = HALF_KEPT_VARIANCE * scan.per_sample
+        def smooth_at(index: int) -> Array:
+            return blur.blur_at(channels[:, :count], index).reshape(count, channels[0, 0].size)
+
+        energies = workers.map(lambda index: model.smooth.energy(smooth_at(index)), range(len(channels)))
+        smooth_energy = restore.pool(np.reshape(list(energies), (-1, *plane_shape)))
+        whole_energy = restore.pool(channels[:, count])
 
         def write(plane: int) -> None:
-            smooth, local, pooled = around(slab, channels, plane)
+            index = plane - slab.read.start
             predicted, remainder = split(plane)
-            energy = np.einsum("wv,wv->v", remainder, remainder)
-            share = np.minimum(
-                restore.noise_share(energy, restore.noise_limit(freedom, VOXEL_DEVIATIONS)),
-                restore.noise_share(pooled, restore.noise_limit(freedom, POOLED_DEVIATIONS)),
-            )
-            expected = np.square(model.variances * (missed / model.mean_energy / half_kept) * local)
-            kept = smooth * (expected / (expected + 1))
-            kept += model.rough_gains * (model.directions.T @ remainder - kept)
-            # A larger prediction makes up for the rough remainder, on average.
-            kept += ENLARGEMENT * missed * predicted
-            remainder -= model.directions @ kept
-            remainder *= share
+            own = model.directions.T @ remainder
+            noise = _noise_in(model, own, predicted, smooth_at(index), smooth_energy[index].ravel())
+            remainder -= model.directions @ (own - noise)
+            model.whole.give_back(remainder, remainder, whole_energy[index].ravel())
             scan.subtract(plane, from_weak @ remainder)
 
         workers.run(write, slab.write)
 
-    sums: list[Array] = []
-    plan = slabs.plan(scan.job.data.shape, count + 2, blur.REACH, scan.mem_gb, workers.threads)
-    # All of the scan is measured before any of it is written. One slab does both in a single pass.
-    for step in (measure, finish) if len(plan) > 1 and not given_share else (finish,):
-        slabs.walk(plan, (count + 2, *scan.sigma.shape[1:]), read, step, workers)
-    return count, missed_share()
+    margin = blur.REACH + restore.REACH
+    plan = slabs.plan(scan.job.data.shape, count + 4, margin, scan.mem_gb, workers.threads)
+    slabs.walk(plan, (count + 1, *plane_shape), read, finish, workers)
+    return count
 
 
-def _missed_share(sums: Array) -> float:
-    """Return how fast the smooth remainder's energy rises with the predicted one, as noise would not.
+def _noise_in(model: _Model, remainder: Array, predicted: Array, smooth: Array, energy: Array) -> Array:
+    """Return the noise in a plane's (J, V) `remainder`, whose `smooth` part has the pooled `energy`."""
+    # Where much is predicted, much is missed, so the prediction is evidence of signal too.
+    share = restore.signal_share(energy + model.smooth.energy(predicted))
+    noise = remainder - smooth * model.smooth.weights[:, None] * share
+    noise *= 1 - model.rough_gains
+    model.smooth.give_back(noise, smooth, energy)
+    return noise
 
-    `sums` holds the (3, 3) products of 1, the predicted energy and the remainder's, over the tissue.
-    """
-    covariance = sums[1:, 1:] - np.outer(sums[0, 1:], sums[0, 1:]) / sums[0, 0]
-    return float(np.clip(covariance[0, 1] / max(covariance[0, 0], 1e-20), LEAST_MISSED, MOST_MISSED))
 
-
-def _fit(scan: Scan, moments: Array) -> _Model:
+def _fit(scan: ScoredScan, moments: Array) -> _Model:
     per_sample = scan.per_sample * scan.images
-    voxels, measured = int(scan.tissue.sum()), scan.variances[scan.strong :]
+    voxels = int(scan.tissue.sum())
     coefficients, predicted = prediction.fit(moments, voxels, per_sample)
-    left, axes = np.linalg.eigh(np.diag(measured) - predicted)
+    remaining = np.diag(scan.variances[scan.strong :]) - predicted
+    left, axes = np.linalg.eigh(remaining)
     edge = NOISE_MARGIN * (1 + (len(scan.variances) * per_sample / voxels) ** 0.5) ** 2
     unpredicted = axes * np.maximum(left - edge, 0) @ axes.T
-    variances, directions = np.linalg.eigh(predicted + unpredicted)
-    count = min(int(np.sum(variances > LEAST_VARIANCE)), MOST_DIRECTIONS)
-    variances, directions = variances[::-1][:count], directions[:, ::-1][:, :count]
-    rough = np.vecdot(directions.T, directions.T @ unpredicted)
+    variances, directions = (values[..., ::-1] for values in np.linalg.eigh(predicted + unpredicted))
+    weights = (variances - LEAST_VARIANCE) / max(variances[:ORDER_4_DIRECTIONS][-1], LEAST_VARIANCE)
+    count = min(int(np.sum(weights > 0)), MOST_DIRECTIONS)
+    directions = directions[:, :count]
+    rough, own = (np.vecdot(directions.T, directions.T @ part) for part in (unpredicted, remaining))
+    # Most weak components are noise alone, which gives its level better than the noise map does.
+    noise = max(float(np.median(left)), LEAST_VARIANCE)
+    usual = noise * blur.noise_gain(scan.lags) + BLURRED_SIGNAL_SHARE * np.maximum(own - noise, 0)
     return _Model(
         directions=directions.astype(np.float32),
         coefficients=(directions.T @ coefficients.T).astype(np.float32),
-        variances=variances[:, None].astype(np.float32),
         rough_gains=(rough / (1 + rough))[:, None].astype(np.float32),
-        mean_energy=max(float(np.trace(predicted)), LEAST_VARIANCE),
+        smooth=restore.Yardstick(usual, np.minimum(weights[:count], 1).astype(np.float32)),
+        whole=restore.Yardstick(np.ones(len(left)), np.ones(len(left)), SPIKE_DEVIATIONS),
     )

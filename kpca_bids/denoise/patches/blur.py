@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from kpca_bids.arrays import Array
+from kpca_bids.denoise.noise import correlation
 
 REACH = 2  # voxels on each side; the kernel is (1, 4, 6, 4, 1) / 16, whose deviation is one voxel
 
@@ -20,6 +21,13 @@ def blur(values: Array, axes: Iterable[int], reach: int = REACH) -> Array:
             passes += 1
     values *= 0.5**passes
     return values
+
+
+def noise_gain(lags: Array) -> float:
+    """Return the variance that `blur` along three axes leaves of unit noise with these correlations."""
+    impulse = np.pad(np.ones((1, 1, 1)), REACH)
+    taps = blur(impulse, (0, 1, 2)).ravel()
+    return float(taps @ correlation.patch_matrix(lags, impulse.shape) @ taps)
 
 
 def blur_at(values: Array, index: int) -> Array:
