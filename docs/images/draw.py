@@ -5,11 +5,13 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
+from kpca_bids.cli.phantom_dataset import write_phantom_dataset
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.scan import make_phantom
 
@@ -31,17 +33,34 @@ def draw_slices(path: Path) -> None:
     Image.open(path).convert("L").save(path, optimize=True)
 
 
-def photograph_report(path: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder, sync_playwright() as playwright:
-        subprocess.run(["kpca-phantom", "bids"], cwd=folder, check=True)
-        subprocess.run(["kpca-bids", "bids", "derivatives", "participant"], cwd=folder, check=True)
+def write_study(folder: Path) -> None:
+    """Six small heads. The fourth slips by two voxels halfway, and the fifth loses some slices."""
+    paths = write_phantom_dataset(folder, subjects=6, shape=(40, 48, 26), shells={1000: 20})
+    slipped, dropped = (nib.load(path).get_fdata(dtype=np.float32) for path in paths[3:5])
+    slipped[..., 11:] = np.roll(slipped[..., 11:], 2, axis=1)
+    dropped[:, :, 8:18:3, 6::6] *= 0.3
+    for path, values in zip(paths[3:5], (slipped, dropped), strict=True):
+        nib.save(nib.Nifti1Image(values, nib.load(path).affine), path)
+
+
+def photograph_pages() -> None:
+    with tempfile.TemporaryDirectory() as name, sync_playwright() as playwright:
+        folder = Path(name)
+        write_phantom_dataset(folder / "demo")
+        write_study(folder / "study")
+        for dataset, level in (("demo", "participant"), ("study", "participant"), ("study", "group")):
+            subprocess.run(
+                ["kpca-bids", dataset, f"{dataset}-out", level, "--nprocs=1"], cwd=folder, check=True
+            )
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1000, "height": 545})
-        page.goto(Path(folder, "derivatives/sub-01.html").as_uri())
-        page.screenshot(path=path)
-    Image.open(path).quantize(256).save(path, optimize=True)
+        page = browser.new_page(viewport={"width": 1120, "height": 900})
+        for picture, report in (("report", "demo-out/sub-01.html"), ("group", "study-out/group_dwi.html")):
+            path = HERE / f"{picture}.png"
+            page.goto((folder / report).as_uri())
+            page.screenshot(path=path)
+            Image.open(path).quantize(256).save(path, optimize=True)
 
 
 if __name__ == "__main__":
     draw_slices(HERE / "denoised.png")
-    photograph_report(HERE / "report.png")
+    photograph_pages()
