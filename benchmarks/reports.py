@@ -30,7 +30,6 @@ from kpca_bids.reports.page import counted
 from kpca_bids.reports.subject import write_subject_report
 from kpca_bids.workflows.cli.group import run_group
 
-
 SECONDS: dict[str, float] = {}
 
 

@@ -167,7 +167,7 @@ _TABLE = (
     Step("evidence", "qc:init_quality_node", title="measure the quality",
          needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
                "noise_correlation=correlation denoise.parameters",
-         may_use="audit whole_bval partners phase=phase.parameters "
+         may_use="audit whole_bval slice_signal acquired_slices partners phase=phase.parameters "
                  "fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod", copies=2.5),
     Step("summary", "runs:init_summary_node", title="measure the quality",
          needs="dwi bval bvec mask.mask volumes",
@@ -176,7 +176,7 @@ _TABLE = (
     Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",
-         may_use="matrices fa md v1 wm_mask gm_mask peaks",
+         may_use="audit matrices fa md v1 wm_mask gm_mask peaks",
          writes=files.COMPARISON, wanted=lambda settings, check: settings.compare, copies=6.0),
 )
 # fmt: on

@@ -11,7 +11,8 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.comparison import GOLD, LEAVE_ONE_OUT, Arm, errors_against, tissue_medians
 from kpca_bids.evaluate.measurement.estimates import FIGURES
 from kpca_bids.evaluate.peaks import coherence
-from kpca_bids.interfaces.metrics import BrainRegion, EvidenceInputSpec, EvidenceOutputSpec
+from kpca_bids.interfaces.metrics import EvidenceInputSpec, EvidenceOutputSpec
+from kpca_bids.interfaces.region import BrainRegion
 from kpca_bids.io.bids.qc import COMPARE_SUFFIX, FORMAT_VERSION, Row, write_table
 from kpca_bids.io.gradients import read_gradients
 from kpca_bids.reports import compare_figures
@@ -48,7 +49,7 @@ class CompareArms(SimpleInterface):
     def _run_interface(self, runtime: Any) -> Any:
         inputs = self.inputs
         with np.errstate(invalid="ignore", over="ignore"):
-            rows, figures = self._compare(BrainRegion(inputs.mask, inputs.metadata))
+            rows, figures = self._compare(BrainRegion(inputs.mask, inputs.audit))
         table = Path(runtime.cwd, inputs.stem + COMPARE_SUFFIX)
         stored = Path(runtime.cwd, figures_name(inputs.stem, "compare"))
         write_table(table, [{"format_version": FORMAT_VERSION} | row for row in rows])

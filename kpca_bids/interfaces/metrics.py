@@ -11,19 +11,19 @@ from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.evaluate import quality
 from kpca_bids.evaluate.measurement.estimates import Measurement
 from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
-from kpca_bids.evaluate.pair import Box, ScanPair, brain_box
+from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.peaks import coherence
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.interfaces.base import ThreadedInputSpec, VersionedInputSpec
+from kpca_bids.interfaces.region import BrainRegion
 from kpca_bids.io.bids.qc import read_table
 from kpca_bids.io.gradients import GradientTable, read_bvals
-from kpca_bids.io.images import grid_shape, load_data, voxel_size
+from kpca_bids.io.images import load_data, voxel_size
 from kpca_bids.io.scan import Scan, load_scan, load_signal
 from kpca_bids.models.requirements import tensor_skip_reason
 from kpca_bids.models.tensor import TensorMaps, fit_tensor
 from kpca_bids.reports import fibre_figures, input_figures, run_figures
 from kpca_bids.reports.figure import Figure, figures_name, save_figures
-from kpca_bids.reports.slices import Slicer
 
 
 class EvidenceInputSpec(VersionedInputSpec):
@@ -34,12 +34,13 @@ class EvidenceInputSpec(VersionedInputSpec):
     bval = File(exists=True, mandatory=True, desc="b-values")
     bvec = File(exists=True, mandatory=True, desc="b-vectors")
     b0_threshold = traits.Float(B0_THRESHOLD, usedefault=True, desc="the highest b-value that counts as b=0")
-    metadata = traits.Dict(usedefault=True, desc="the scan's sidecar")
+    audit = traits.Dict(usedefault=True, desc="the Audit section of the run's sidecars")
 
 
 class ModelsInputSpec(EvidenceInputSpec):
     """What motion correction and the fits gave."""
 
+    metadata = traits.Dict(usedefault=True, desc="the scan's sidecar")
     whole_bval = File(exists=True, desc="the b-values of all the input's volumes, which name its protocol")
     fit_mask = File(exists=True, desc="the mask of the corrected head, in which the models were fitted")
     motion_tsv = File(exists=True, desc="each volume's motion")
@@ -60,7 +61,8 @@ class _MeasureRunInputSpec(ModelsInputSpec, ThreadedInputSpec):
     parameters = traits.Dict(usedefault=True, desc="the denoiser's; with them, its effect is measured")
     partners = traits.Any(desc="the runs that were denoised with it, as JointDenoise lists them")
     resampled = traits.Bool(False, usedefault=True, desc="whether `raw` was corrected for motion")
-    audit = traits.Dict(usedefault=True, desc="the Audit section of the run's sidecars")
+    slice_signal = File(exists=True, desc="from MendSlices")
+    acquired_slices = File(exists=True, desc="from MendSlices")
     phase = traits.Any(desc="the phase correction's parameters")
     fitted = traits.List(traits.Bool, desc="for each of the input's volumes, whether the models use it")
     weighted = traits.Bool(False, usedefault=True, desc="whether the tensor's least squares were weighted")
@@ -73,46 +75,13 @@ class EvidenceOutputSpec(TraitedSpec):
     figures = traits.List(File(exists=True), desc="files for the subject's figures folder")
 
 
-class BrainRegion:
-    """The box around a run's brain mask. Cutting images to it about halves the work."""
-
-    def __init__(self, mask_path: str, metadata: dict[str, Any]) -> None:
-        mask, image = load_data(mask_path)
-        self._shape = grid_shape(mask.shape)
-        self.whole_mask: Mask = (mask := mask.reshape(self._shape) > 0)
-        self.box: Box = brain_box(mask)
-        self.mask: Mask = mask[self.box]
-        self.origin = tuple(side.start for side in self.box)
-        self.affine: Array = image.affine
-        self.voxel_mm = voxel_size(image)
-        self.slice_axis = {"i": 0, "j": 1}.get(str(metadata.get("SliceEncodingDirection"))[:1], 2)
-        self.slicer = Slicer(self.affine, self.mask, self.slice_axis, self.origin)
-
-    def cut(self, data: Array) -> Array:
-        """A copy of the part of `data` that lies in the box."""
-        return np.array(data.reshape(*self._shape, *data.shape[3:])[self.box], order="F")
-
-    def load(self, path: str) -> Array:
-        """The part of a map that lies in the box."""
-        return self.cut(load_data(path)[0])
-
-    def load_series(self, path: str) -> Array:
-        """The part of a diffusion series that lies in the box."""
-        return self.cut(load_signal(path)[0])
-
-    def mask_figure(self, image: Array) -> Figure:
-        """The mask's outline on an image of the whole field of view."""
-        whole = Slicer(self.affine, self.whole_mask, self.slice_axis)
-        return input_figures.mask_figure(image, self.whole_mask, whole)
-
-
 class MeasureModels(SimpleInterface):
     """Measure and draw the motion and the fits, beside what a subclass finds in the series."""
 
     def _run_interface(self, runtime: Any) -> Any:
         inputs = self.inputs
-        region = BrainRegion(inputs.mask, inputs.metadata)
-        corrected = BrainRegion(inputs.fit_mask, inputs.metadata) if inputs.fit_mask else region
+        region = BrainRegion(inputs.mask, inputs.audit)
+        corrected = BrainRegion(inputs.fit_mask, inputs.audit) if inputs.fit_mask else region
         bvals = read_bvals(inputs.whole_bval or inputs.bval)
         shells = GradientTable(bvals, np.zeros((len(bvals), 3)), inputs.b0_threshold).shells
         metrics: dict[str, Any] = {
@@ -232,7 +201,23 @@ class MeasureRun(MeasureModels):
         if pair.valid.any():
             metrics["neighbour_correlation"] = quality.neighbour_correlation(pair.raw, pair.valid, scan.table)
             figures.append(input_figures.brightness_figure(pair, inputs.audit.get("Gains", ())))
+        if inputs.slice_signal and np.isfinite(levels := np.load(inputs.slice_signal)).any():
+            figures.append(self._slices_figure(levels, pair.numbers, region))
         return metrics, figures
+
+    def _slices_figure(self, levels: Array, numbers: Array, region: BrainRegion) -> Figure:
+        bad = [(volume, index) for volume, index, _ in self.inputs.audit.get("BadSlices", ())]
+        examples = []
+        if bad:
+            columns = np.searchsorted(numbers, [volume for volume, _ in bad])
+            worst = int(np.abs(np.nan_to_num(levels[[z for _, z in bad], columns] - 1)).argmax())
+            mended = self._scan.data[..., columns[worst]]
+            acquired = mended.copy()
+            np.moveaxis(acquired, region.slice_axis, 0)[bad[worst][1]] = np.load(self.inputs.acquired_slices)[
+                worst
+            ]
+            examples = [input_figures.mended_strip(acquired, mended, bad[worst], region.whole_slicer)]
+        return input_figures.slices_figure(levels, numbers, bad, examples)
 
     def _measure(self, scan: Scan, denoised: Array, sigma: Array, brain: Mask) -> Measurement:
         inputs = self.inputs

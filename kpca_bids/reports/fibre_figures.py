@@ -51,10 +51,9 @@ def tensor_figure(fa: Array, md: Array, raw: TensorMaps | None, slicer: Slicer) 
         for row, cut in enumerate(cuts.items(), start=1)
         for name, images in maps.items()
     ]
-    caption = "Raw is the same fit to the scan before denoising. Final is the stored map." if raw else ""
     return Figure(
         "FA and MD",
-        caption,
+        "Raw is the same fit to the scan after any repairs, but before denoising." if raw else "",
         "Final tracts that are fainter or wider than the raw ones, stripes, or a bright rim of FA.",
         priority=0,
         strips=strips,

@@ -1,13 +1,15 @@
 """The figures of what a run was given: where its brain is, and how bright its volumes and slices are."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from PIL import Image
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.reports.figure import Chart, Figure, Line, Panel, Scale, Strip
-from kpca_bids.reports.slices import SIGNAL_UNIT, Slicer, encode, paint, upper_level
+from kpca_bids.reports.slices import MARK, SIGNAL_UNIT, Slicer, encode, paint, upper_level
 
 _LEAST_BRIGHTNESS_RANGE = 10  # percent
 _VOXELS_FOR_A_MEAN = 20_000
@@ -58,24 +60,45 @@ def brightness_figure(pair: ScanPair, gains: Sequence[float] = ()) -> Figure:
     )
 
 
-def dropout_figure(slice_signal: Array, first_slice: int) -> Figure:
-    """Each slice's signal in each volume, from `relative_slice_signal`."""
-    scale = Scale(0.5, 1.5, "× usual signal", "RdBu")
-    rows = np.flatnonzero(np.isfinite(slice_signal).any(axis=1))
-    picture = paint(np.nan_to_num(slice_signal[rows[0] : rows[-1] + 1][::-1], nan=1), scale)
-    title = (
-        f"Volumes 0 to {slice_signal.shape[1] - 1} from the left; "
-        f"slices {first_slice + rows[0]} to {first_slice + rows[-1]} from the bottom"
+def slices_figure(
+    levels: Array, numbers: Array, bad: Sequence[tuple[int, int]], examples: Sequence[Strip] = ()
+) -> Figure:
+    """The (slices, M) `levels` of signal over its prediction, with the `bad` (volume, slice) pairs marked.
+
+    `numbers` are the M volumes' places in the input, by which `bad` and the picture count them.
+    """
+    scale = Scale(0.5, 1.5, "× predicted signal")
+    cells, marks = (
+        np.full((len(levels), numbers[-1] + 1), np.nan),
+        np.zeros((len(levels), numbers[-1] + 1), bool),
     )
+    cells[:, numbers] = levels
+    by_volume = defaultdict(list)
+    for volume, index in bad:
+        marks[index, volume] = True
+        by_volume[volume].append(str(index))
+    picture = paint(cells[::-1], scale)
+    picture.paste(MARK, mask=Image.fromarray(marks[::-1]))
+    title = f"Volumes 0 to {numbers[-1]} from the left; slices 0 to {len(levels) - 1} from the bottom"
+    listed = "; ".join(f"volume {volume}, slice {', '.join(some)}" for volume, some in by_volume.items())
     return Figure(
-        "Slice signal",
-        "Each cell is one slice of one volume: its mean in the brain, over the usual for that slice and "
-        "shell.",
-        "An isolated dark red cell is a dropped slice. Smooth bands are anisotropy, or motion across the "
-        "slices.",
+        f"Bad slices: {len(bad) or 'none'}",
+        "Each cell is one slice of one volume: its signal over what the other volumes predict of it. Black "
+        "cells were not examined." + f" Red cells were replaced by the prediction: {listed}." * bool(bad),
+        "Many red cells in one volume or along one slice.",
         priority=5,
-        strips=[Strip(title, [Panel(encode(picture), aspect=5)], scale)],
+        strips=[Strip(title, [Panel(encode(picture), aspect=3)], scale), *examples],
     )
+
+
+def mended_strip(acquired: Array, mended: Array, place: tuple[int, int], slicer: Slicer) -> Strip:
+    """A bad slice, at the `place` of its volume and its own number, before and after it was replaced."""
+    scale, index = Scale(0, upper_level(mended), SIGNAL_UNIT), slicer.position_of(place[1])
+    panels = [
+        slicer.panel(image, scale, slicer.plane, index, label)
+        for label, image in (("As acquired", acquired), ("Replaced", mended))
+    ]
+    return Strip("The worst: volume {}, slice {}".format(*place), panels, scale)
 
 
 def motion_figure(motion: Mapping[str, Array]) -> Figure:

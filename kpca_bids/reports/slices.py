@@ -17,8 +17,8 @@ SAGITTAL, CORONAL, AXIAL = range(3)
 SIGNAL_UNIT = "signal units"
 _FEWEST_SLICES_TO_CUT = 8
 # The palette holds a scale's levels, and then these two.
-_LEVELS, _BLANK, _OUTLINE = 128, 128, 129
-_OUTLINE_COLOUR, _OUTLINE_ZOOM = (255, 70, 60), 3
+_LEVELS, _BLANK, MARK = 128, 128, 129
+_MARK_COLOUR, _OUTLINE_ZOOM = (255, 70, 60), 3
 
 
 class Slicer:
@@ -68,6 +68,10 @@ class Slicer:
         sizes = np.moveaxis(self.mask, self.plane, 0).sum(axis=(1, 2))
         useful = np.flatnonzero(sizes >= 0.1 * sizes.max())
         return sorted(set(useful[np.linspace(0, len(useful) - 1, count).round().astype(int)].tolist()))
+
+    def position_of(self, number: int) -> int:
+        """Where the acquired slice of that number in the file lies in an `upright` volume."""
+        return int(np.flatnonzero(self._numbers == number)[0])
 
     def acquired(self, volume: Array, scale: Scale | None, index: int) -> Panel:
         """An acquired slice, labelled with its number in the file."""
@@ -125,7 +129,7 @@ def _outlined(picture: Image.Image, inside: Mask) -> Image.Image:
     """Enlarge a painted picture, so that the line is thinner than a voxel."""
     inside = inside.repeat(_OUTLINE_ZOOM, 0).repeat(_OUTLINE_ZOOM, 1)
     picture = picture.resize(inside.shape[::-1], Image.Resampling.NEAREST)
-    picture.paste(_OUTLINE, mask=Image.fromarray(inside & ~ndimage.binary_erosion(inside)))
+    picture.paste(MARK, mask=Image.fromarray(inside & ~ndimage.binary_erosion(inside)))
     return picture
 
 
@@ -141,7 +145,7 @@ def paint(values: Array, scale: Scale | None) -> Image.Image:
     levels = ((values - scale.low) / ((scale.high - scale.low) or 1)).clip(0, 1)
     # 128 levels are more than an eye can tell apart in noise, and keep the file a little smaller.
     picture = Image.fromarray(np.nan_to_num(levels * (_LEVELS - 1) + 0.5, nan=_BLANK).astype(np.uint8))
-    picture.putpalette(colour_table(scale.colours, _LEVELS).tobytes() + bytes((0, 0, 0, *_OUTLINE_COLOUR)))
+    picture.putpalette(colour_table(scale.colours, _LEVELS).tobytes() + bytes((0, 0, 0, *_MARK_COLOUR)))
     return picture
 
 

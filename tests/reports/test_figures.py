@@ -8,7 +8,7 @@ from PIL import Image
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.models.harmonics import basis, degrees
 from kpca_bids.reports.fibre_figures import fod_figure
-from kpca_bids.reports.input_figures import brightness_figure, mask_figure
+from kpca_bids.reports.input_figures import brightness_figure, mask_figure, mended_strip, slices_figure
 from kpca_bids.reports.slices import Slicer
 
 SHAPE = (16, 16, 16)
@@ -46,3 +46,19 @@ def test_brightness_is_against_the_shell_and_numbered_as_in_the_input():
     pair = ScanPair(raw, raw, np.ones(SHAPE), EVERYWHERE, np.array([0, 1000, 1000, 1000]), set_aside=(1,))
     weighted, b0, before = brightness_figure(pair, gains=[1, 1, 1, 1.2, 1.2]).charts[0].lines
     assert (weighted.x, weighted.y, b0.y, before.y) == ([2, 3, 4], [0, 0, -10], [0], [0, 0, 20, 8])
+
+
+def test_bad_slices_are_marked_and_listed_by_their_numbers_in_the_input():
+    figure = slices_figure(np.ones((6, 3)), np.array([0, 2, 3]), [(2, 1), (2, 4)])
+    picture = pixels(figure.strips[0].panels[0])[::-1]
+    assert np.argwhere(np.ptp(picture, axis=2) > 100).tolist() == [[1, 2], [4, 2]]
+    assert not picture[:, 1].any()
+    assert "volume 2, slice 1, 4." in figure.caption
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_mended_slice_is_drawn_on_its_own_axis(axis):
+    acquired, slicer = np.ones(SHAPE), Slicer(np.diag([-2, 2, -2, 1]), EVERYWHERE, axis)
+    np.moveaxis(acquired, axis, 0)[3] = 0
+    before, after = map(pixels, mended_strip(acquired, np.ones(SHAPE), (7, 3), slicer).panels)
+    assert (before.max(), after.min()) == (0, 255)

@@ -16,7 +16,7 @@ from .wiring import given
 
 _INPUTS = (
     *("raw", "sigma", "bval", "bvec", "mask", "fit_mask", "matrices", "chosen_dwi", "chosen_bvec"),
-    *("chosen_metrics", "fa", "md", "v1", "wm_mask", "gm_mask", "peaks", "distortion"),
+    *("chosen_metrics", "fa", "md", "v1", "wm_mask", "gm_mask", "peaks", "distortion", "audit"),
 )
 _MAPS = {"tensor": files.TENSOR, "csd": files.CSD}
 
@@ -24,7 +24,6 @@ _MAPS = {"tensor": files.TENSOR, "csd": files.CSD}
 def init_compare_wf(
     *,
     stem: str,
-    metadata: dict[str, Any],
     repeats: Sequence[Run],
     method: str,
     backends: Mapping[str, str],
@@ -84,7 +83,7 @@ def init_compare_wf(
         **resources,
     )
     compare = Node(
-        CompareArms(stem=stem, metadata=metadata, method=method, b0_threshold=b0_threshold),
+        CompareArms(stem=stem, method=method, b0_threshold=b0_threshold),
         "compare",
         mem_gb=mem_gb,
     )
@@ -95,6 +94,7 @@ def init_compare_wf(
         (inputnode, prepare, [("raw", "dwi"), *_same("bval", "bvec", "mask", "fit_mask", "sigma")]),
         (inputnode, prepare, corrections),
         (inputnode, compare, _same("bval", "bvec", "wm_mask", "gm_mask", "chosen_metrics", "chosen_dwi")),
+        (inputnode, compare, _same("audit")),
         (inputnode, compare, [(kind, f"chosen_{kind}") for kind in ARM_FIELDS if kind != "dwi"]),
         (prepare, compare, _same("mppca_metrics")),
         (prepare, outputnode, _same("mppca_parameters")),
