@@ -4,6 +4,7 @@ A rigid move is a product of shears, and a shear shifts each line of voxels as a
 spectrum that is a phase ramp, so the move is orthogonal and can be undone exactly.
 """
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -92,7 +93,7 @@ class HeadFrame:
         """Return each shear's shifts, as one term for each of the other two axes, and the margins."""
         order, sides = [2, 1, 0, 3], np.array(self.shape[::-1])
         matrix = self.matrices[volume][np.ix_(order, order)]
-        margins = np.ceil(farthest_shift(matrix, sides)).astype(int)
+        margins = np.ceil(_farthest_shift(matrix, sides)).astype(int)
         # The second half of a join lies before the image's start.
         lengths = sides + _join_length(sides, margins)
         places = [
@@ -109,10 +110,10 @@ class HeadFrame:
 def pose_matrix(pose: Array, shape: Sequence[int], voxel_size: ArrayLike) -> Array:
     """Return the (4, 4) matrix of a pose, for voxel indices."""
     spacing, centre = np.asarray(voxel_size, float), (np.array(shape) - 1) / 2
-    cross = np.cross(np.eye(3), np.radians(pose[3:]))
-    half_turns = np.linalg.norm(pose[3:]) / 180
-    # Rodrigues' formula.
-    turn = np.eye(3) + np.sinc(half_turns) * cross + np.sinc(half_turns / 2) ** 2 / 2 * cross @ cross
+    x, y, z = map(math.radians, pose[3:])
+    angle = math.hypot(x, y, z)
+    cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]]) / (angle or 1)
+    turn = np.eye(3) + math.sin(angle) * cross + (1 - math.cos(angle)) * cross @ cross  # Rodrigues' formula
     matrix = np.eye(4)
     matrix[:3, :3] = turn * spacing / spacing[:, None]
     matrix[:3, 3] = centre + pose[:3] - matrix[:3, :3] @ centre
@@ -124,12 +125,13 @@ def matrix_pose(matrix: Array, shape: Sequence[int], voxel_size: ArrayLike) -> A
     spacing, centre = np.asarray(voxel_size, float), (np.array(shape) - 1) / 2
     turn = matrix[:3, :3] * spacing[:, None] / spacing
     axis = (turn - turn.T)[[2, 0, 1], [1, 2, 0]] / 2
-    angle = np.arctan2(np.linalg.norm(axis), (np.trace(turn) - 1) / 2)
+    sine = math.hypot(*axis)
+    degrees = math.degrees(math.atan2(sine, (turn.trace() - 1) / 2))
     shift = matrix[:3, :3] @ centre + matrix[:3, 3] - centre
-    return np.concatenate([shift, np.degrees(axis / np.sinc(angle / np.pi))])
+    return np.concatenate([shift, axis * (degrees / (sine or 1))])
 
 
-def farthest_shift(matrix: Array, sides: Array) -> Array:
+def _farthest_shift(matrix: Array, sides: Array) -> Array:
     """Return how far a matrix moves any voxel of a grid, along each axis."""
     change, half = (matrix - np.eye(4))[:3], (sides - 1) / 2
     farthest: Array = np.abs(change @ np.append(half, 1)) + np.abs(change[:, :3]) @ half
@@ -140,7 +142,7 @@ def _shears(matrix: Array, sides: Array) -> list[Array]:
     """Factor a matrix into shears along the axes in turn. Each is the one row in which it is no identity."""
     centre = np.append((sides - 1) / 2, 1)
     rows, product = _three_shears(matrix, centre)
-    if farthest_shift(np.linalg.solve(product, matrix), sides).max() <= _MOST_STRETCH:
+    if _farthest_shift(np.linalg.solve(product, matrix), sides).max() <= _MOST_STRETCH:
         return rows
     # Half a shear, the whole opposite one, and the other half: that turns without stretching.
     halved = matrix.copy()

@@ -1,0 +1,179 @@
+"""Rigid registration of small, blurred copies of volumes, with NumPy alone."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpca_bids.arrays import Array, Mask
+
+from .frame import matrix_pose, pose_matrix
+
+STILL = np.eye(4)
+
+# The copies have every second voxel, but no fewer and no more than these along an axis.
+_LEAST_SIDE, _MOST_SIDE = 16, 48
+# In their own voxels: enough for trilinear interpolation to place an edge within a hundredth of one.
+_BLUR = 0.8
+# A blur that reaches turns of ten degrees, and steps of several voxels.
+_WIDE_BLUR = 2.0
+# With fewer slices than this, motion through them cannot be told from a change of contrast.
+_LEAST_SLICES = 5
+# A voxel of a copy takes part if this much of it comes from voxels that were measured.
+_LEAST_VALID_SHARE = 0.95
+_MOST_STEPS = 12
+# Cauchy's weight halves at this many times the usual misfit, so that tracts and bad slices count little.
+_OUTLYING = 2
+# A pose is drawn to no move by a prior this wide, in voxels, and by this share of the edges' own pull.
+# Both leave a head's pose within 1%, and hold what an image cannot tell, such as a cylinder's turn.
+_USUAL_MOVE, _LEAST_PULL = 4, 0.005
+
+
+class SmallGrid:
+    """The small copies' grid. Matrices act on the voxel indices of the full one."""
+
+    def __init__(self, valid: Mask, voxel_size: ArrayLike) -> None:
+        self.full, self.spacing = valid.shape, np.asarray(voxel_size, float)
+        full = np.array(self.full)
+        self.sides = np.minimum(np.clip(full // 2, _LEAST_SIDE, _MOST_SIDE), full)
+        self.strides = full / self.sides
+        self.origin = (self.strides - 1) / 2
+        self.free = full >= _LEAST_SLICES
+        # An edge that the field of view or a mask has cut stays where it is when the head moves.
+        rim = self.free.astype(int)
+        inner = np.pad(np.ones(self.sides - 2 * rim, bool), np.c_[rim, rim])
+        self._whole = self.shrink(valid) > _LEAST_VALID_SHARE
+        self._cover = np.maximum(self.shrink(self._whole, _WIDE_BLUR), np.float32(1e-6))
+        self.usable: Mask = inner & self._whole
+        self._all_points = self.points(np.ones(self.sides, bool))
+
+    def shrink(self, image: Array, blur: float = _BLUR) -> Array:
+        """Return a blurred, C-ordered copy on this grid of an image on either grid."""
+        values = np.asarray(image.T, np.float32)
+        for side in self.sides[::-1]:
+            weights = _gaussian(len(values), int(side), blur)
+            values = (values.reshape(len(values), -1).T @ weights).reshape(*values.shape[1:], side)
+        return np.ascontiguousarray(values.T)
+
+    def wide(self, image: Array) -> Array:
+        """Blur a copy widely, within what was measured."""
+        wide: Array = self.shrink(image * self._whole, _WIDE_BLUR) / self._cover
+        return wide
+
+    def detail(self, image: Array) -> Array:
+        """Leave out what is smooth, which tracts change from one direction to the next."""
+        detail: Array = image - self.wide(image)
+        return detail
+
+    def slopes(self, image: Array) -> Array:
+        """Return the (3, ...) change per full voxel; zero along an axis that is too short to tell."""
+        slopes = np.zeros((3, *image.shape), np.float32)
+        for axis in np.flatnonzero(self.free):
+            slopes[axis] = np.gradient(image, float(self.strides[axis]), axis=axis)
+        return slopes
+
+    def matrix(self, pose: Array) -> Array:
+        """Return the matrix of a pose."""
+        return pose_matrix(pose, self.full, self.spacing)
+
+    def pose(self, matrix: Array) -> Array:
+        """Return the pose of a matrix."""
+        return matrix_pose(matrix, self.full, self.spacing)
+
+    def points(self, where: Mask) -> Array:
+        """Return the (4, N) full indices of this grid's voxels, in homogeneous form."""
+        places = np.argwhere(where) * self.strides + self.origin
+        return np.vstack([places.T, np.ones(len(places))]).astype(np.float32)
+
+    def sample(self, image: Array, matrix: Array, points: Array) -> tuple[Array, Mask]:
+        """Interpolate trilinearly where `matrix` takes `points`, and say which of those are usable."""
+        onto = (matrix[:3] - np.outer(self.origin, [0, 0, 0, 1])) / self.strides[:, None]
+        last = (self.sides - 1)[:, None].astype(np.float32)
+        places = np.clip(onto.astype(np.float32) @ points, 0, last)
+        low = np.minimum(np.floor(places), np.maximum(last - 1, 0))
+        steps = np.array([self.sides[1] * self.sides[2], self.sides[2], 1]) * (self.sides > 1)
+        corners = np.indices((2, 2, 2)).reshape(3, -1).T @ steps
+        values = image.take((steps.astype(np.float32) @ low).astype(np.intp) + corners[:, None])
+        for share in places - low:
+            below, above = values[: len(values) // 2], values[len(values) // 2 :]
+            values = below + share * (above - below)
+        return values[0], self.usable.take((steps.astype(np.float32) @ np.rint(places)).astype(np.intp))
+
+    def moved(self, image: Array, matrix: Array) -> Array:
+        """Return the whole image that `sample` reads."""
+        if np.array_equal(matrix, STILL):
+            return image
+        return self.sample(image, matrix, self._all_points)[0].reshape(image.shape)
+
+
+class Target:
+    """An image to align others with, at its `count` steepest voxels, which tell most about a pose."""
+
+    def __init__(self, image: Array, grid: SmallGrid, count: int) -> None:
+        slopes = grid.slopes(image)
+        steepness = np.square(slopes).sum(0) * grid.usable
+        count = min(count, int(grid.usable.sum()) // 2)
+        chosen = steepness > np.partition(steepness.ravel(), -count - 1)[-count - 1]
+        self._grid, self._points = grid, grid.points(chosen)
+        values, slopes, count = image[chosen], slopes[:, chosen], max(int(chosen.sum()), 1)
+        arms = (self._points[:3].T - (np.array(grid.full) - 1) / 2) * grid.spacing
+        turns = np.radians(np.cross(arms, slopes.T / grid.spacing)) * (grid.free.sum() - grid.free == 2)
+        # The image may change by a gain that slopes along each axis, and by a constant.
+        self._levels = np.vstack([values, (arms - arms.sum(0) / count).T * values, np.ones_like(values)])
+        self._design = np.vstack([self._levels, slopes, turns.T])
+        self._edges = float(np.square(slopes).sum() / 3) + 1e-30
+        self._visible = self._design[-6:] @ self._design[-6:].T / self._edges
+        swings = [np.square(np.cross(arms, axis) / grid.spacing).sum() for axis in np.radians(np.eye(3))]
+        self._reaches = np.append(np.ones(3), np.divide(swings, count))
+
+    def distance(self, pose: Array) -> float:
+        """Return how far a pose moves the edges, in voxels. A move along an edge does not count."""
+        return float(np.sqrt(abs(pose @ self._visible @ pose)))
+
+    def register(self, image: Array, matrix: Array, settled: float) -> Array:
+        """Improve `matrix` by Gauss-Newton steps, until one is shorter than `settled`."""
+        for _ in range(_MOST_STEPS):
+            values, seen = self._grid.sample(image, matrix, self._points)
+            misfit, gain = self._misfit(values, seen)
+            if gain <= 0:
+                break
+            squares = np.square(misfit / gain)
+            weights = seen / (1 + squares / (_OUTLYING**2 * (squares @ seen) / seen.sum() + 1e-30))
+            weighted = self._design * weights
+            normal, pull = weighted @ self._design.T, weighted @ misfit / gain
+            prior = (squares @ weights / _USUAL_MOVE**2 + _LEAST_PULL * self._edges) * self._reaches
+            normal[-6:, -6:] += np.diag(prior)
+            pull[-6:] += prior * self._grid.pose(matrix)
+            step = -_solve(normal, pull)[-6:]
+            # The slopes say nothing of what lies beyond the blur.
+            excess = np.sqrt(self._reaches @ step**2) / self._grid.strides.max()
+            matrix = matrix @ self._grid.matrix(step / max(excess, 1))
+            if self.distance(step) < settled:
+                break
+        return matrix
+
+    def explained(self, image: Array, matrix: Array) -> float:
+        """Return the share of the misfit that `matrix` removes. None counts if most points leave the view."""
+        (after, seen), (before, _) = (self._grid.sample(image, one, self._points) for one in (matrix, STILL))
+        left, whole = (np.abs(self._misfit(values, seen)[0]) @ seen for values in (after, before))
+        return float(1 - (left / whole) ** 2) if whole and 3 * seen.sum() > len(seen) else 0.0
+
+    def _misfit(self, values: Array, seen: Mask) -> tuple[Array, float]:
+        """Return what no change of brightness explains, and the gain."""
+        weighted = self._levels * seen
+        fit = _solve(weighted @ self._levels.T, weighted @ values)
+        return values - fit @ self._levels, float(fit[0])
+
+
+def _solve(normal: Array, pull: Array) -> Array:
+    solution: Array = np.linalg.solve(normal + np.diag(1e-9 * np.diag(normal) + 1e-30), pull)
+    return solution
+
+
+@lru_cache(32)
+def _gaussian(length: int, side: int, blur: float) -> Array:
+    """The (length, side) weights that blur a line and sample it evenly."""
+    places = (np.arange(length) + 0.5) * side / length - 0.5
+    distances = np.abs(places[:, None] - np.arange(side)) / blur
+    weights = np.exp(-0.5 * distances**2) * (distances < 4)
+    return np.asarray(weights / weights.sum(0), np.float32)

@@ -1,0 +1,139 @@
+"""Finds each volume's rigid motion in a raw series, quickly, and without a gradient table.
+
+Volumes of like brightness have like contrast, and are aligned with their own mean. These means are then
+aligned with each other. A move is believed only if it explains a good part of what set the images apart.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.head import head_mask
+
+from .frame import HeadFrame
+from .frame_fit import STILL, SmallGrid, Target
+
+# A head has moved if one volume lies this many voxels off, and that explains this share of its misfit.
+# Smaller moves lower the denoised FA by under 0.005. In still objects, tracts and noise explain less.
+_CLEAR_MOVE, _CLEAR_SHARE = 0.3, 0.35
+# Once it has, a volume is aligned that reaches this part of both.
+_LIKELY = 1 / 3
+# In the copies' voxels: how far apart a still head may seem in two contrasts that have nothing in common.
+# Fluid lies on top of the brain, which therefore seems about a voxel higher at b=0.
+_CONTRAST_BIAS = 1.5
+# Volumes within this factor in brightness count as one contrast. Common shells lie further apart.
+_SAME_CONTRAST = 1.3
+# The first round needs only to come within the later ones' reach, which is about a voxel.
+_ROUGH_POINTS, _ROUGH = 1500, 0.7
+_FINE_POINTS, _FINE = 5000, 0.07
+_MOST_ROUNDS = 5
+
+_Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
+
+
+class _Move(NamedTuple):
+    matrix: Array
+    evidence: float  # 1 for a move that is just clear
+
+
+def find_frame(
+    data: Array,
+    voxel_size: ArrayLike,
+    volumes: Array | None = None,
+    valid: Mask | None = None,
+    each: _Mapper = map,
+) -> HeadFrame:
+    """Find the head's pose in each of `volumes` of finite (X, Y, Z, M) data, beside its median pose.
+
+    Voxels that are not `valid`, by default those that are zero throughout, take no part.
+    `each` can share the volumes out among threads.
+    """
+    chosen = list(range(data.shape[3]) if volumes is None else map(int, volumes))
+    grid = SmallGrid(data.any(axis=3) if valid is None else valid, voxel_size)
+    poses, clearest = np.zeros((data.shape[3], 6)), 0.0
+    if chosen and grid.usable.any():
+        images = dict(zip(chosen, each(lambda volume: grid.shrink(data[..., volume]), chosen), strict=True))
+        means: list[Array] = []
+        for group in _contrasts(images):
+            moves, mean = _align_alike([images[volume] for volume in group], grid, each)
+            offset = _align_contrast(mean, means[0], grid) if means else _Move(STILL, 0)
+            poses[group] = [grid.pose(move.matrix @ offset.matrix) for move in moves]
+            clearest = max(clearest, offset.evidence, *(move.evidence for move in moves))
+            means.append(mean)
+    if __import__('os').environ.get('DBG'): print(clearest)
+    # Rounded, so that a sidecar holds the very poses that were used.
+    return HeadFrame(poses.round(3) * (clearest >= 1) + 0.0, data.shape, voxel_size)
+
+
+def _contrasts(images: dict[int, Array]) -> list[list[int]]:
+    """Group the volumes by their brightness in the head. The group with most signal comes first."""
+    head = head_mask(_mean(images.values()))
+    volumes, levels = np.array(list(images)), np.abs([image[head].mean() for image in images.values()])
+    groups = []
+    while len(volumes):
+        alike = (levels >= levels[:, None]) & (levels <= _SAME_CONTRAST * levels[:, None])
+        members = alike[np.argmax(alike @ levels)]
+        groups.append(volumes[members].tolist())
+        volumes, levels = volumes[~members], levels[~members]
+    return groups
+
+
+def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tuple[list[_Move], Array]:
+    """Return each image's move from the median pose, and the aligned images' mean."""
+    mean, numbers = _mean(images), range(len(images))
+    if len(images) == 1:
+        return [_Move(STILL, 0)], mean
+    target = Target(grid.wide(mean), grid, _ROUGH_POINTS)
+
+    def rough(number: int) -> Array:
+        return target.register(grid.wide(images[number]), STILL, _ROUGH / 2)
+
+    def fine(number: int) -> tuple[Array, _Move]:
+        detail = grid.detail(images[number])
+        matrix = target.register(detail, starts[number], _FINE)
+        return matrix, _weigh(target, detail, matrix, grid)
+
+    matrices: Sequence[Array] = list(each(rough, numbers))
+    for least in (_ROUGH, *[_FINE] * _MOST_ROUNDS):
+        centre = np.linalg.inv(grid.matrix(np.median(list(map(grid.pose, matrices)), axis=0)))
+        starts = [matrix @ centre for matrix in matrices]
+        starts = [start if target.distance(grid.pose(start)) > least else STILL for start in starts]
+        mean = _mean(each(lambda number: grid.moved(images[number], starts[number]), numbers))  # noqa: B023
+        target = Target(grid.detail(mean), grid, _FINE_POINTS)
+        matrices, moves = zip(*each(fine, numbers), strict=True)
+        changes = np.subtract(list(map(grid.pose, matrices)), list(map(grid.pose, starts)))
+        if np.mean(list(map(target.distance, changes))) < 3 * _FINE:
+            break
+    return list(moves), mean
+
+
+def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
+    """Align the mean of another contrast. The less alike they are, the farther apart they must lie."""
+    # Their outlines agree best, once the root has dimmed the fluid.
+    own, wanted = (grid.wide(np.linalg.norm(grid.slopes(abs(one) ** 0.5), axis=0)) for one in (image, main))
+    matrix = Target(wanted, grid, _ROUGH_POINTS).register(own, STILL, _FINE)
+    image, main = grid.detail(image), grid.detail(main)
+    target = Target(main, grid, _FINE_POINTS)
+    matrix = target.register(image, matrix, _FINE)
+    one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
+    unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
+    if __import__('os').environ.get('DBG'): print(grid.pose(matrix), target.distance(grid.pose(matrix)), _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike)), target.explained(image, matrix))
+    return _weigh(target, image, matrix, grid, _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike)))
+
+
+def _weigh(target: Target, image: Array, matrix: Array, grid: SmallGrid, doubt: float = 0) -> _Move:
+    """Keep a move if it is likely."""
+    evidence = (target.distance(grid.pose(matrix)) - doubt) / _CLEAR_MOVE
+    if evidence >= _LIKELY:
+        evidence = min(evidence, target.explained(image, matrix) / _CLEAR_SHARE)
+    return _Move(matrix if evidence >= _LIKELY else STILL, evidence)
+
+
+def _mean(images: Iterable[Array]) -> Array:
+    total, count = np.zeros(1, np.float32), 0
+    for image in images:
+        total, count = total + image, count + 1
+    return total / count
