@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.motion.frame import HeadFrame
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
 from kpca_bids.resources import available_cpus
 
 from . import mppca
+from .in_frame import aligned, frame_of
 from .kpca import image as kpca
 from .noise import maps as noise
 from .noise.maps import DEFAULT_NOISE_METHOD, NOISE_METHODS
@@ -92,8 +94,11 @@ def denoise(
     progress: bool = False,
     overwrite: bool = False,
     like: Mapping[str, Any] | None = None,
+    poses: ArrayLike | None = None,
 ) -> DenoiseResult:
     """Remove thermal noise from a diffusion scan.
+
+    ``kpca`` aligns the volumes of a head that moved, denoises them, and takes each back to its own position.
 
     Parameters
     ----------
@@ -126,7 +131,11 @@ def denoise(
         Let the result take the memory of float32 `data`, which is then lost.
     like : dict, optional
         The `parameters` of a whole scan, of which `data` is a part. ``kpca`` then takes over the choices
-        that a part is too small to make alike.
+        that a part is too small to make alike, and takes the part as aligned.
+    poses : (M, 6) array, optional
+        The head's pose in each volume, as in ``parameters["poses"]``: a shift in voxels, and a rotation
+        vector in degrees about the grid's centre, along the array's axes. ``kpca`` then looks neither for
+        motion nor for bad slices. All zeros denoise the series as it lies.
 
     Raises
     ------
@@ -154,7 +163,8 @@ def denoise(
         request = _Request(
             method, noise_method, _patch(job, method, patch_size), spacing, rician, seed, mem_gb, like or {}
         )
-        return _run(replace(job, warnings=job.warnings + notices), request, wanted, given)
+        frame = _steady(job, method, spacing, np.zeros((job.data.shape[3], 6)) if like else poses)
+        return _run(replace(job, warnings=job.warnings + notices), request, frame, wanted, given)
 
 
 def estimate_noise(
@@ -171,14 +181,17 @@ def estimate_noise(
     nthreads: int | None = None,
     progress: bool = False,
     overwrite: bool = False,
+    poses: ArrayLike | None = None,
 ) -> NoiseEstimate:
     """Map the noise as `denoise` would with the same arguments, without denoising."""
     rician, noise_method, _ = rician_options(np.iscomplexobj(data), rician, noise_method)
     noise_method = _noise_method(method, noise_method)
     with start_workers(_threads(nthreads), progress) as workers:
         job = prepare(data, bvals, b0_threshold, exclude, overwrite, workers)
-        job, found = noise.survey(job, rician)
-        sigma = noise.map_noise(job, found, method, noise_method, _patch(job, method, patch_size))
+        frame = _steady(job, method, check_voxel_size(voxel_size), poses)
+        with aligned(job, frame, job.screening.valid) as (job, _):
+            job, found = noise.survey(job, rician)
+            sigma = noise.map_noise(job, found, method, noise_method, _patch(job, method, patch_size))
     return NoiseEstimate(
         sigma=found.interleaving.together(sigma),
         correlation=found.correlation,
@@ -198,34 +211,17 @@ class _Request:
     like: Mapping[str, Any]
 
 
-def _run(job: Job, request: _Request, wanted: Mask, given: Array | None) -> DenoiseResult:
-    """Map the noise, denoise, and remove the noise floor."""
-    job, found = noise.survey(job, request.rician)
-    grid = found.interleaving
-    wanted, given = grid.apart(wanted), None if given is None else grid.apart(given)
-    chosen: dict[str, Any] = {}
-    if request.method == "kpca-paper":
-        chosen = {name: np.zeros(wanted.shape, np.float32) for name in ("width", "rank")}
-    if (
-        given is None
-        and (request.method, request.noise_method) == ("mppca", "eigen")
-        and not found.noise_free
-    ):
-        # MP-PCA finds its own map as it denoises, which saves a pass.
-        spread = mppca.denoise_image(job, wanted, None, request.patch)
-        sigma = found.per_channel(spread)
-    else:
-        sigma = (
-            noise.map_noise(job, found, request.method, request.noise_method, request.patch)
-            if given is None
-            else given
+def _run(job: Job, request: _Request, frame: HeadFrame, wanted: Mask, given: Array | None) -> DenoiseResult:
+    """Map the noise and denoise in the head's frame, and then remove the noise floor."""
+    with aligned(job, frame, wanted if given is None else wanted & (given > 0)) as (inner, region):
+        inner, found = noise.survey(inner, request.rician)
+        grid = found.interleaving
+        sigma, spread, chosen = _map_and_denoise(
+            inner, request, found, grid.apart(region), None if given is None else grid.apart(given)
         )
-        spread = found.apparent(sigma)
-        if not found.noise_free and np.any(wanted & (spread > 0)):
-            chosen = _apply(job, request, wanted & (spread > 0), spread, found)
+        grid.put_together(job.data)
     if request.rician and not found.noise_free:
-        noise.remove_floor(job, found, sigma * wanted)
-    grid.put_together(job.data)
+        noise.remove_floor(job, found, sigma * grid.apart(wanted))
     job.screening.blank_missing(job.data)
 
     width, rank = (grid.together(chosen.pop(name)) if name in chosen else None for name in ("width", "rank"))
@@ -240,17 +236,40 @@ def _run(job: Job, request: _Request, wanted: Mask, given: Array | None) -> Deno
         **({"interleaved_images": list(grid.strides)} if grid.images > 1 else {}),
         **({"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}),
         **({} if job.phase is None else {"phase": job.phase}),
+        **({"poses": frame.poses.tolist()} if frame.moved.any() else {}),
     }
     return DenoiseResult(
         data=job.data,
         sigma=grid.together(sigma),
         correlation=found.correlation,
         parameters=parameters,
-        warnings=job.warnings + noise.judge(spread, found, wanted),
+        warnings=job.warnings + noise.noise_warnings(spread, found, grid.apart(wanted)),
         width=width,
         rank=rank,
         volume_scales=scales,
     )
+
+
+def _map_and_denoise(
+    job: Job, request: _Request, found: noise.Survey, wanted: Mask, given: Array | None
+) -> tuple[Array, Array, dict[str, Any]]:
+    """Return the noise of each channel, that of the image, and what the method chose."""
+    method, noise_method = request.method, request.noise_method
+    if given is None and (method, noise_method) == ("mppca", "eigen") and not found.noise_free:
+        # MP-PCA finds its own map as it denoises, which saves a pass.
+        spread = mppca.denoise_image(job, wanted, None, request.patch)
+        return found.per_channel(spread), spread, {}
+    sigma = noise.map_noise(job, found, method, noise_method, request.patch) if given is None else given
+    spread = found.apparent(sigma)
+    if not found.noise_free and np.any(wanted & (spread > 0)):
+        return sigma, spread, _apply(job, request, wanted & (spread > 0), spread, found)
+    maps = ("width", "rank") if method == "kpca-paper" else ()
+    return sigma, spread, {name: np.zeros(wanted.shape, np.float32) for name in maps}
+
+
+def _steady(job: Job, method: str, spacing: Array, poses: ArrayLike | None) -> HeadFrame:
+    """Return the frame in which `method` denoises. The published methods know of no motion."""
+    return frame_of(job, spacing, poses if method == "kpca" else np.zeros((job.data.shape[3], 6)))
 
 
 def _volume_scales(job: Job, found: noise.Survey) -> Array:

@@ -28,6 +28,7 @@ class Job:
     phase: dict[str, Any] | None  # what the phase correction found
     warnings: tuple[str, ...]
     workers: Workers
+    held_bytes: int = 0  # memory beside the data, for what a move into the head's frame set aside
 
 
 def prepare(

@@ -76,6 +76,9 @@ class _DenoiseInputSpec(_SeriesInputSpec):
     mask = File(exists=True, desc="denoise only these voxels")
     seed = traits.Range(low=0, value=0, usedefault=True, desc="seed of the random numbers")
     mem_gb = traits.Float(nohash=True, desc="memory limit; the result does not depend on it")
+    poses = traits.List(
+        traits.List(traits.Float), desc="the head's pose in each volume, as `denoise` takes it"
+    )
 
 
 class _DenoiseOutputSpec(_NoiseMapOutputSpec):
@@ -104,6 +107,7 @@ class _Denoise(SimpleInterface):
             mask=load_mask(inputs.mask, image) if inputs.mask else None,
             seed=inputs.seed,
             mem_gb=inputs.mem_gb or None,
+            poses=inputs.poses or None,
             **keywords,
         )
         correlation = [float(value) for value in result.correlation]

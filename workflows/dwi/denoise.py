@@ -5,7 +5,7 @@ from pathlib import Path
 from nipype import IdentityInterface, Node, Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.denoise import DENOISERS, NoiseMap
+from kpca_bids.interfaces.denoise import DENOISERS
 
 from .wiring import given
 
@@ -27,12 +27,14 @@ def init_denoise_wf(
 ) -> Workflow:
     """Map the noise, unless `noise_map` gives it, and denoise. The keywords are options of ``kpca-bids``.
 
-    `nthreads` and `mem_gb` are what is set aside for each node. The denoiser keeps within `mem_limit_gb`.
+    `nthreads` and `mem_gb` are what is set aside for the node. The denoiser keeps within `mem_limit_gb`.
 
     Inputs
     ------
     dwi, bval, bvec
         The series must not have been resampled.
+    poses
+        Optional: the head's pose in each volume, as `denoise` takes it.
 
     Outputs
     -------
@@ -45,25 +47,17 @@ def init_denoise_wf(
     parameters, warnings
     """
     results = ["dwi", "sigma", "correlation", "parameters", "warnings"] + ["width", "rank"] * parameter_maps
-    scan = [(field, field) for field in ("dwi", "bval", "bvec")]
-    inputnode = Node(IdentityInterface(["dwi", "bval", "bvec"]), name="inputnode")
+    inputnode = Node(IdentityInterface(["dwi", "bval", "bvec", "poses"]), name="inputnode")
     outputnode = Node(IdentityInterface([*results, "noisy", "bval", "bvec"]), name="outputnode")
-    common = given(b0_threshold=b0_threshold, patch_size=patch_size, rician=rician)
-    denoiser = DENOISERS[method](**common, **given(sigma=noise_map, seed=seed, mem_gb=mem_limit_gb))
+    common = given(b0_threshold=b0_threshold, patch_size=patch_size, rician=rician, seed=seed)
+    noise = given(sigma=noise_map) or given(noise_method=noise_method)
+    denoiser = DENOISERS[method](**common, **noise, **given(mem_gb=mem_limit_gb))
     denoise = Node(denoiser, name="denoise", n_procs=nthreads, mem_gb=mem_gb)
 
     workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, denoise, scan),
+        (inputnode, denoise, [(field, field) for field in ("dwi", "bval", "bvec", "poses")]),
         (inputnode, outputnode, [("dwi", "noisy"), ("bval", "bval"), ("bvec", "bvec")]),
         (denoise, outputnode, [(field, field) for field in results]),
     ])  # fmt: skip
-    # MP-PCA finds its own map as it denoises.
-    if noise_map is None and not (method == "mppca" and noise_method in (None, "eigen")):
-        mapper = NoiseMap(method=method, **common, **given(noise_method=noise_method))
-        noise = Node(mapper, name="noise_map", n_procs=nthreads, mem_gb=mem_gb)
-        workflow.connect([
-            (inputnode, noise, scan),
-            (noise, denoise, [("sigma", "sigma"), ("noise_method", "sigma_method")]),
-        ])  # fmt: skip
     return workflow

@@ -26,7 +26,7 @@ _MOST_STEPS = 12
 _OUTLYING = 2
 # A pose is drawn to no move by a prior this wide, in voxels, and by this share of the edges' own pull.
 # Both leave a head's pose within 1%, and hold what an image cannot tell, such as a cylinder's turn.
-_USUAL_MOVE, _LEAST_PULL = 4, 0.005
+_USUAL_MOVE, _LEAST_PULL = 10, 0.005
 
 
 class SmallGrid:

@@ -63,7 +63,6 @@ def find_frame(
             poses[group] = [grid.pose(move.matrix @ offset.matrix) for move in moves]
             clearest = max(clearest, offset.evidence, *(move.evidence for move in moves))
             means.append(mean)
-    if __import__('os').environ.get('DBG'): print(clearest)
     # Rounded, so that a sidecar holds the very poses that were used.
     return HeadFrame(poses.round(3) * (clearest >= 1) + 0.0, data.shape, voxel_size)
 
@@ -120,7 +119,6 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
     matrix = target.register(image, matrix, _FINE)
     one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
     unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
-    if __import__('os').environ.get('DBG'): print(grid.pose(matrix), target.distance(grid.pose(matrix)), _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike)), target.explained(image, matrix))
     return _weigh(target, image, matrix, grid, _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike)))
 
 

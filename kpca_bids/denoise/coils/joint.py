@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array
+from kpca_bids.correct.motion.frame_search import find_frame
 from kpca_bids.denoise.api import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.denoise.phase.floor import rician_options
+from kpca_bids.denoise.prepare import check_voxel_size
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding, as_finding
 from kpca_bids.resources import available_cpus
@@ -97,6 +99,11 @@ def denoise_coils(
     mixing, source, warnings = _choose_whitening(work, covariance, whiten)
     if mixing is not None:
         _mix(work, mixing)
+    # A coil sees a part of the head, and all see the same motion.
+    whole = np.stack([np.linalg.norm(volume, axis=3) for volume in np.moveaxis(work, 3, 0)], axis=3)
+    poses = find_frame(
+        np.nan_to_num(whole, posinf=0), check_voxel_size(options.get("voxel_size", (1, 1, 1)))
+    ).poses
     real, phase_parameters, phase_warnings = _split_phase(work, nthreads or available_cpus())
 
     result = denoise(
@@ -105,6 +112,7 @@ def denoise_coils(
         patch_size=patch_size or (SINGLE_SLICE_PATCH if real.shape[2] == 1 else None),
         nthreads=nthreads,
         overwrite=True,
+        poses=np.tile(poses, (real.shape[4], 1)),
         **options,
     )
     work *= result.data.reshape(work.shape, order="F")

@@ -54,7 +54,7 @@ class EigenNoise:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _Patches:
     """What each patch of a grid shows."""
 
     energies: Array  # (B, m) ascending eigenvalues of the centred patch's scatter
@@ -70,18 +70,18 @@ def estimate(job: Job, scales: Array) -> EigenNoise:
     patch = choose_patch(usable.shape)
     starts = [grid_starts(length, side, side) for length, side in zip(usable.shape, patch, strict=True)]
     floor_snr = 0 if job.screening.signed or len(job.volumes) < ENOUGH_VOLUMES else FLOOR_SNR
-    survey = _survey(job, scales, patch, starts, floor_snr)
-    used = survey.counts >= max(2, min(LEAST_PATCH_SHARE * np.prod(patch), 0.5 * survey.counts.max()))
+    patches = _read_patches(job, scales, patch, starts, floor_snr)
+    used = patches.counts >= max(2, min(LEAST_PATCH_SHARE * np.prod(patch), 0.5 * patches.counts.max()))
     if not used.any():
         return EigenNoise(
             np.zeros(usable.shape, np.float32), np.zeros((3, correlation.LAGS)), 0.0, 0.0, np.inf, usable
         )
 
-    energies, counts, levels = survey.energies[used], survey.counts[used], survey.levels[used]
+    energies, counts, levels = patches.energies[used], patches.counts[used], patches.levels[used]
     as_white = patch_variances(energies, counts - 1.0, 1.0)[0]
-    above_floor = (levels > FLOOR_SNR * np.sqrt(as_white)) & ~survey.at_floor[used]
+    above_floor = (levels > FLOOR_SNR * np.sqrt(as_white)) & ~patches.at_floor[used]
     weights = counts * np.where(above_floor, 1, FLOOR_WEIGHT)
-    lags = _correlation(survey.products[used], as_white, weights, patch)
+    lags = _correlation(patches.products[used], as_white, weights, patch)
 
     per_sample, left_by_centring = correlation.in_centred_patch(lags, patch)
     variances, shares, flatness = patch_variances(energies, counts - 1.0, per_sample)
@@ -129,7 +129,7 @@ def patch_variances(energies: Array, freedom: Array, per_sample: float) -> tuple
     return mean / (long - (size - count)), count / size, flatness
 
 
-def _survey(job: Job, scales: Array, patch: Shape, starts: list[Array], floor_snr: float) -> _Survey:
+def _read_patches(job: Job, scales: Array, patch: Shape, starts: list[Array], floor_snr: float) -> _Patches:
     data, volumes, usable, workers = job.data, job.volumes, job.screening.usable, job.workers
     components = qspace.find_components(data, volumes, scales, usable, workers)
     directions = components.noisy_directions()
@@ -154,7 +154,7 @@ def _survey(job: Job, scales: Array, patch: Shape, starts: list[Array], floor_sn
         products = correlation.lag_products(centred[..., -weakest:], valid, patch[::-1])
         return energies, products[:, ::-1], valid.sum(1), np.abs(mean[:, 0, -1]), at_floor
 
-    return _Survey(*map(np.concatenate, zip(*workers.map(layer, starts[2], "Noise map"), strict=True)))
+    return _Patches(*map(np.concatenate, zip(*workers.map(layer, starts[2], "Noise map"), strict=True)))
 
 
 def _leave_out_floor(valid: Mask, bright: Mask) -> tuple[Mask, Mask]:

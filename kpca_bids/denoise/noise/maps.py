@@ -104,11 +104,11 @@ def _homomorphic(job: Job, scales: Array) -> Array:
 
 
 def remove_floor(job: Job, found: Survey, sigma: Array) -> None:
-    """Remove the Rician bias from the denoised volumes, in place."""
+    """Remove the Rician bias from the denoised volumes, in place. Only `sigma` is still taken apart."""
     from . import rician  # needs SciPy, which is slow to import
 
     # Too high a σ, from another map, would subtract signal.
-    sigma = np.minimum(sigma, found.per_channel(found.eigen.sigma))
+    sigma = found.interleaving.together(np.minimum(sigma, found.per_channel(found.eigen.sigma)))
     for volume, scale in zip(job.volumes, found.scales, strict=True):
         rician.remove_floor(job.data[..., volume : volume + 1], sigma * scale)
 
@@ -116,13 +116,14 @@ def remove_floor(job: Job, found: Survey, sigma: Array) -> None:
 def _floor_factor(job: Job, spread: Array) -> Array:
     from .rician import correct_sigma, is_magnitude  # needs SciPy, which is slow to import
 
-    if not is_magnitude(job.data):
+    # Aligning a magnitude makes some of its air negative.
+    if job.screening.signed and not is_magnitude(job.data):
         raise InputError("The Rician correction is for magnitude images, but this one has negative values.")
     spread = np.maximum(spread, np.float32(1e-30))
     return np.maximum(correct_sigma(_select(job.data, job.volumes), spread) / spread, 1)
 
 
-def judge(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:
+def noise_warnings(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:
     """Return warnings on the noise, and on a map that disagrees with the eigenvalues."""
     if found.noise_free:
         return (

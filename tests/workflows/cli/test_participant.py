@@ -101,7 +101,6 @@ def test_the_log_has_each_steps_time_and_nipypes_messages(study):
     timed = set(re.findall(r"(\w+) took [\d.]+ s", log.read_text()))
     assert {
         "check",
-        "noise_map",
         "denoise",
         "mask",
         "estimate_motion",
@@ -119,7 +118,7 @@ def test_the_input_is_untouched_and_no_work_is_left(study):
 
 def test_the_graph_shows_the_pipeline(study):
     graph = (study.out / "logs" / "sub-01_workflow.dot").read_text()
-    assert re.search(r"_noise_map -> \w+_denoise\b", graph)
+    assert re.search(r"_denoise -> \w+_restore\b", graph)
 
 
 def test_the_group_table_lists_the_run(study):

@@ -41,7 +41,6 @@ def test_a_call_killed_at_every_step_in_turn_gives_the_same_result(tmp_path):
     writes = [
         *(
             "check/dwi.bvec",
-            "dwi_sigma.nii.gz",
             "dwi_denoised.nii.gz",
             "mask/mask.nii.gz",
             "resample/dwi.nii.gz",
@@ -63,7 +62,7 @@ def test_a_call_killed_at_every_step_in_turn_gives_the_same_result(tmp_path):
     assert (out / "sub-01.html").read_text() == (reference / "sub-01.html").read_text()
     assert not [*out.rglob(".partial-*"), *out.glob(".work")]
     logs = "".join(log.read_text() for log in out.glob("logs/*.log"))
-    assert logs.count('Executing "noise_map"') == 2, "once killed, once in full, and never again"
+    assert logs.count('Executing "denoise"') == 2, "once killed, once in full, and never again"
 
 
 def test_a_purged_or_damaged_work_folder_is_recomputed(clean, tmp_path):

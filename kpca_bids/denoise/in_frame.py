@@ -1,0 +1,76 @@
+"""Takes a series into the head's frame for denoising, in place, and brings the result back."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.motion.frame import HeadFrame, Overhang
+from kpca_bids.correct.motion.frame_search import find_frame
+from kpca_bids.errors import InputError
+
+from .prepare import Job
+
+# The head fades into a zeroed background over so many voxels. A sharp edge would ring when it is moved.
+_FADE = 6
+
+
+def frame_of(job: Job, spacing: Array, poses: ArrayLike | None) -> HeadFrame:
+    """Find the head's frame, or check the `poses` that give it."""
+    if poses is None:
+        return find_frame(job.data, spacing, job.volumes, job.screening.valid, job.workers.map)
+    given, count = np.asarray(poses, float), job.data.shape[3]
+    if given.shape != (count, 6) or not np.isfinite(given).all():
+        raise InputError(f"The poses must be six finite numbers for each of the {count} volumes.")
+    return HeadFrame(given * np.isin(np.arange(count), job.volumes)[:, None], job.data.shape, spacing)
+
+
+@contextmanager
+def aligned(job: Job, frame: HeadFrame, wanted: Mask) -> Iterator[tuple[Job, Mask]]:
+    """Align the job's data for the length of a block, and give the job and the voxels to denoise there.
+
+    The move is undone exactly, so each volume loses just the noise that the block took from it.
+    A mask stays with the grid, so the voxels that are not `wanted` are set aside, and then put back.
+    """
+    if not frame.moved.any():
+        yield job, wanted
+        return
+    valid, moved = job.screening.valid, np.flatnonzero(frame.moved).tolist()
+    images, empty, unwanted = job.data.T, ~valid.T, (valid & ~wanted).T
+    spared = [images[volume][unwanted] for volume in job.volumes]
+    rim, sources, shares = _rim(valid.T)
+
+    def align(volume: int) -> Overhang:
+        images[volume][rim] = images[volume][sources] * shares
+        job.data[..., volume], overhang = frame.align_whole(job.data[..., volume], volume)
+        return overhang
+
+    def take_back(volume: int) -> None:
+        job.data[..., volume] = frame.back(job.data[..., volume], volume, overhangs.pop(volume))
+        np.copyto(images[volume], job.screening.peak.T, where=empty)  # such a voxel has but one value
+
+    overhangs = dict(zip(moved, job.workers.map(align, moved, "Aligning"), strict=True))
+    held = sum(part.nbytes for parts in (spared, *overhangs.values()) for part in parts)
+    yield replace(job, held_bytes=held), valid
+    job.workers.run(take_back, moved)
+    for volume, values in zip(job.volumes, spared, strict=True):
+        images[volume][unwanted] = values
+
+
+def _rim(valid: Mask) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
+    """Return the voxels near the valid ones, the nearest valid voxel of each, and how much of it they take."""
+    nearest = np.where(valid, np.arange(valid.size, dtype=np.int32).reshape(valid.shape), -1)
+    steps = np.zeros(valid.shape, np.int8)
+    for step in range(1, 1 if valid.all() else _FADE + 1):
+        grown = nearest.copy()
+        for axis in range(3):
+            old, new = np.moveaxis(nearest, axis, 0), np.moveaxis(grown, axis, 0)
+            np.copyto(new[1:], old[:-1], where=new[1:] < 0)
+            np.copyto(new[:-1], old[1:], where=new[:-1] < 0)
+        steps[grown != nearest], nearest = step, grown
+    rim = np.nonzero(steps)
+    shares = np.cos(np.pi / 2 * steps[rim] / (_FADE + 1), dtype=np.float32) ** 2
+    return rim, np.unravel_index(nearest[rim], valid.shape), shares
