@@ -61,7 +61,7 @@ def aligned(job: Job, frame: HeadFrame, wanted: Mask) -> Iterator[tuple[Job, Mas
 
 
 def _rim(valid: Mask) -> tuple[tuple[Array, ...], tuple[Array, ...], Array]:
-    """Return the voxels near the valid ones, the nearest valid voxel of each, and how much of it they take."""
+    """Return the voxels near the valid ones, each one's nearest valid voxel, and its share of that."""
     nearest = np.where(valid, np.arange(valid.size, dtype=np.int32).reshape(valid.shape), -1)
     steps = np.zeros(valid.shape, np.int8)
     for step in range(1, 1 if valid.all() else _FADE + 1):

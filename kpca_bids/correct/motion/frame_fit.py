@@ -27,6 +27,11 @@ _OUTLYING = 2
 # A pose is drawn to no move by a prior this wide, in voxels, and by this share of the edges' own pull.
 # Both leave a head's pose within 1%, and hold what an image cannot tell, such as a cylinder's turn.
 _USUAL_MOVE, _LEAST_PULL = 10, 0.005
+# By chance, a pose explains as much as this many points hold: the blur ties about 25 together, for each
+# of its six numbers, and a search finds twice what a plain fit would.
+_CHANCE_POINTS = 2 * 6 * 25
+# A move that takes more than two thirds of the points out of view has lost its way.
+_LEAST_SEEN = 1 / 3
 
 
 class SmallGrid:
@@ -118,9 +123,8 @@ class Target:
         values, slopes, count = image[chosen], slopes[:, chosen], max(int(chosen.sum()), 1)
         arms = (self._points[:3].T - (np.array(grid.full) - 1) / 2) * grid.spacing
         turns = np.radians(np.cross(arms, slopes.T / grid.spacing)) * (grid.free.sum() - grid.free == 2)
-        # The image may change by a gain that slopes along each axis, and by a constant.
-        self._levels = np.vstack([values, (arms - arms.sum(0) / count).T * values, np.ones_like(values)])
-        self._design = np.vstack([self._levels, slopes, turns.T])
+        self._places = (arms - arms.sum(0) / count).T
+        self._design = np.vstack([self._levels(values), slopes, turns.T])
         self._edges = float(np.square(slopes).sum() / 3) + 1e-30
         self._visible = self._design[-6:] @ self._design[-6:].T / self._edges
         swings = [np.square(np.cross(arms, axis) / grid.spacing).sum() for axis in np.radians(np.eye(3))]
@@ -134,7 +138,7 @@ class Target:
         """Improve `matrix` by Gauss-Newton steps, until one is shorter than `settled`."""
         for _ in range(_MOST_STEPS):
             values, seen = self._grid.sample(image, matrix, self._points)
-            misfit, gain = self._misfit(values, seen)
+            misfit, gain = _misfit(values, self._design[:-6], seen)
             if gain <= 0:
                 break
             squares = np.square(misfit / gain)
@@ -152,17 +156,34 @@ class Target:
                 break
         return matrix
 
-    def explained(self, image: Array, matrix: Array) -> float:
-        """Return the share of the misfit that `matrix` removes. None counts if most points leave the view."""
-        (after, seen), (before, _) = (self._grid.sample(image, one, self._points) for one in (matrix, STILL))
-        left, whole = (np.abs(self._misfit(values, seen)[0]) @ seen for values in (after, before))
-        return float(1 - (left / whole) ** 2) if whole and 3 * seen.sum() > len(seen) else 0.0
+    def explained(self, image: Array, matrix: Array, own: Array = STILL, share: float = 0) -> float:
+        """Return the share of the misfit that `matrix` removes, beyond what chance would.
 
-    def _misfit(self, values: Array, seen: Mask) -> tuple[Array, float]:
-        """Return what no change of brightness explains, and the gain."""
-        weighted = self._levels * seen
-        fit = _solve(weighted @ self._levels.T, weighted @ values)
-        return values - fit @ self._levels, float(fit[0])
+        The target may hold a `share` of the image, read at `own`, which must not vouch for itself.
+        """
+        (after, seen), (before, _), (part, _) = (
+            self._grid.sample(image, one, self._points) for one in (matrix, STILL, own)
+        )
+        levels = self._levels(self._design[0] - share * part)
+        if seen.sum() <= _LEAST_SEEN * len(seen):
+            return 0.0
+        # Beside the image's own variation, since interpolation alone smooths noise away.
+        left, whole = (
+            (np.abs(_misfit(values, levels, seen)[0]) @ seen + 1e-30) / (values[seen].std() + 1e-30)
+            for values in (after, before)
+        )
+        return float(1 - (left / whole) ** 2 * (1 + _CHANCE_POINTS / seen.sum()))
+
+    def _levels(self, values: Array) -> Array:
+        """What an image may differ by: a gain, which slopes along each axis, and a constant."""
+        return np.vstack([values, self._places * values, np.ones_like(values)])
+
+
+def _misfit(values: Array, levels: Array, seen: Mask) -> tuple[Array, float]:
+    """Return what no change of brightness explains, and the gain."""
+    weighted = levels * seen
+    fit = _solve(weighted @ levels.T, weighted @ values)
+    return values - fit @ levels, float(fit[0])
 
 
 def _solve(normal: Array, pull: Array) -> Array:

@@ -5,6 +5,7 @@ aligned with each other. A move is believed only if it explains a good part of w
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +94,8 @@ def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tup
     def fine(number: int) -> tuple[Array, _Move]:
         detail = grid.detail(images[number])
         matrix = target.register(detail, starts[number], _FINE)
-        return matrix, _weigh(target, detail, matrix, grid)
+        explained = partial(target.explained, detail, matrix, starts[number], 1 / len(images))
+        return matrix, _weigh(matrix, target.distance(grid.pose(matrix)), explained)
 
     matrices: Sequence[Array] = list(each(rough, numbers))
     for least in (_ROUGH, *[_FINE] * _MOST_ROUNDS):
@@ -119,14 +121,15 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
     matrix = target.register(image, matrix, _FINE)
     one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
     unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
-    return _weigh(target, image, matrix, grid, _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike)))
+    doubt = _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
+    return _weigh(matrix, target.distance(grid.pose(matrix)) - doubt, partial(target.explained, image, matrix))
 
 
-def _weigh(target: Target, image: Array, matrix: Array, grid: SmallGrid, doubt: float = 0) -> _Move:
+def _weigh(matrix: Array, distance: float, explained: Callable[[], float]) -> _Move:
     """Keep a move if it is likely."""
-    evidence = (target.distance(grid.pose(matrix)) - doubt) / _CLEAR_MOVE
+    evidence = distance / _CLEAR_MOVE
     if evidence >= _LIKELY:
-        evidence = min(evidence, target.explained(image, matrix) / _CLEAR_SHARE)
+        evidence = min(evidence, explained() / _CLEAR_SHARE)
     return _Move(matrix if evidence >= _LIKELY else STILL, evidence)
 
 
