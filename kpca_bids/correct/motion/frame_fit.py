@@ -12,7 +12,7 @@ from .frame import matrix_pose, pose_matrix
 STILL = np.eye(4)
 
 # The copies have every second voxel, but no fewer and no more than these along an axis.
-_LEAST_SIDE, _MOST_SIDE = 16, 48
+_LEAST_SIDE, _MOST_SIDE = 28, 48
 # In their own voxels: enough for trilinear interpolation to place an edge within a hundredth of one.
 _BLUR = 0.8
 # A blur that reaches turns of ten degrees, and steps of several voxels.
@@ -112,15 +112,19 @@ class SmallGrid:
 
 
 class Target:
-    """An image to align others with, at its `count` steepest voxels, which tell most about a pose."""
+    """An image to align others with, at its `count` steepest voxels, which tell most about a pose.
 
-    def __init__(self, image: Array, grid: SmallGrid, count: int) -> None:
-        slopes = grid.slopes(image)
+    A voxel counts less where the volumes `scatter` about the image, as they do in tracts.
+    """
+
+    def __init__(self, image: Array, grid: SmallGrid, count: int, scatter: Array | float = 1) -> None:
+        trust = np.broadcast_to(np.float32(scatter) ** -0.5, image.shape)
+        slopes = grid.slopes(image) * trust
         steepness = np.square(slopes).sum(0) * grid.usable
         count = min(count, int(grid.usable.sum()) // 2)
         chosen = steepness > np.partition(steepness.ravel(), -count - 1)[-count - 1]
-        self._grid, self._points = grid, grid.points(chosen)
-        values, slopes, count = image[chosen], slopes[:, chosen], max(int(chosen.sum()), 1)
+        self._grid, self._points, self._trust = grid, grid.points(chosen), trust[chosen]
+        values, slopes, count = image[chosen] * self._trust, slopes[:, chosen], max(int(chosen.sum()), 1)
         arms = (self._points[:3].T - (np.array(grid.full) - 1) / 2) * grid.spacing
         turns = np.radians(np.cross(arms, slopes.T / grid.spacing)) * (grid.free.sum() - grid.free == 2)
         self._places = (arms - arms.sum(0) / count).T
@@ -137,7 +141,7 @@ class Target:
     def register(self, image: Array, matrix: Array, settled: float) -> Array:
         """Improve `matrix` by Gauss-Newton steps, until one is shorter than `settled`."""
         for _ in range(_MOST_STEPS):
-            values, seen = self._grid.sample(image, matrix, self._points)
+            values, seen = self._read(image, matrix)
             misfit, gain = _misfit(values, self._design[:-6], seen)
             if gain <= 0:
                 break
@@ -161,22 +165,25 @@ class Target:
 
         The target may hold a `share` of the image, read at `own`, which must not vouch for itself.
         """
-        (after, seen), (before, _), (part, _) = (
-            self._grid.sample(image, one, self._points) for one in (matrix, STILL, own)
-        )
+        (after, seen), (before, _), (part, _) = (self._read(image, one) for one in (matrix, STILL, own))
         levels = self._levels(self._design[0] - share * part)
         if seen.sum() <= _LEAST_SEEN * len(seen):
             return 0.0
         # Beside the image's own variation, since interpolation alone smooths noise away.
         left, whole = (
-            (np.abs(_misfit(values, levels, seen)[0]) @ seen + 1e-30) / (values[seen].std() + 1e-30)
+            (np.abs(_misfit(values, levels, seen)[0]) @ seen + 1e-30)
+            / (np.abs(_misfit(values, levels[-1:], seen)[0]) @ seen + 1e-30)
             for values in (after, before)
         )
         return float(1 - (left / whole) ** 2 * (1 + _CHANCE_POINTS / seen.sum()))
 
+    def _read(self, image: Array, matrix: Array) -> tuple[Array, Mask]:
+        values, seen = self._grid.sample(image, matrix, self._points)
+        return values * self._trust, seen
+
     def _levels(self, values: Array) -> Array:
         """What an image may differ by: a gain, which slopes along each axis, and a constant."""
-        return np.vstack([values, self._places * values, np.ones_like(values)])
+        return np.vstack([values, self._places * values, self._trust])
 
 
 def _misfit(values: Array, levels: Array, seen: Mask) -> tuple[Array, float]:

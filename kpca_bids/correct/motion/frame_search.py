@@ -31,6 +31,8 @@ _SAME_CONTRAST = 1.3
 _ROUGH_POINTS, _ROUGH = 1500, 0.7
 _FINE_POINTS, _FINE = 5000, 0.07
 _MOST_ROUNDS = 5
+# No voxel is trusted as if the volumes scattered there by less than this share of what is usual.
+_LEAST_SCATTER = 0.1
 
 _Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 
@@ -69,9 +71,11 @@ def find_frame(
 
 
 def _contrasts(images: dict[int, Array]) -> list[list[int]]:
-    """Group the volumes by their brightness in the head. The group with most signal comes first."""
-    head = head_mask(_mean(images.values()))
+    """Group the volumes by their brightness in the head, and make that 1. The group with most signal comes first."""
+    head = head_mask(sum(images.values(), np.zeros(1, np.float32)))
     volumes, levels = np.array(list(images)), np.abs([image[head].mean() for image in images.values()])
+    for image, level in zip(images.values(), levels, strict=True):
+        image /= level or 1
     groups = []
     while len(volumes):
         alike = (levels >= levels[:, None]) & (levels <= _SAME_CONTRAST * levels[:, None])
@@ -83,13 +87,16 @@ def _contrasts(images: dict[int, Array]) -> list[list[int]]:
 
 def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tuple[list[_Move], Array]:
     """Return each image's move from the median pose, and the aligned images' mean."""
-    mean, numbers = _mean(images), range(len(images))
     if len(images) == 1:
-        return [_Move(STILL, 0)], mean
-    target = Target(grid.wide(mean), grid, _ROUGH_POINTS)
+        return [_Move(STILL, 0)], images[0]
+    numbers = range(len(images))
+    target, _ = _target(images, grid.wide, grid, _ROUGH_POINTS)
 
     def rough(number: int) -> Array:
-        return target.register(grid.wide(images[number]), STILL, _ROUGH / 2)
+        wide = grid.wide(images[number])
+        matrix = target.register(wide, STILL, _ROUGH / 2)
+        explained = partial(target.explained, wide, matrix, STILL, 1 / len(images))
+        return _weigh(matrix, target.distance(grid.pose(matrix)), explained).matrix
 
     def fine(number: int) -> tuple[Array, _Move]:
         detail = grid.detail(images[number])
@@ -102,8 +109,8 @@ def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tup
         centre = np.linalg.inv(grid.matrix(np.median(list(map(grid.pose, matrices)), axis=0)))
         starts = [matrix @ centre for matrix in matrices]
         starts = [start if target.distance(grid.pose(start)) > least else STILL for start in starts]
-        mean = _mean(each(lambda number: grid.moved(images[number], starts[number]), numbers))  # noqa: B023
-        target = Target(grid.detail(mean), grid, _FINE_POINTS)
+        moved = each(lambda number: grid.moved(images[number], starts[number]), numbers)  # noqa: B023
+        target, mean = _target(moved, grid.detail, grid, _FINE_POINTS)
         matrices, moves = zip(*each(fine, numbers), strict=True)
         changes = np.subtract(list(map(grid.pose, matrices)), list(map(grid.pose, starts)))
         if np.mean(list(map(target.distance, changes))) < 3 * _FINE:
@@ -122,7 +129,9 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
     one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
     unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
     doubt = _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
-    return _weigh(matrix, target.distance(grid.pose(matrix)) - doubt, partial(target.explained, image, matrix))
+    return _weigh(
+        matrix, target.distance(grid.pose(matrix)) - doubt, partial(target.explained, image, matrix)
+    )
 
 
 def _weigh(matrix: Array, distance: float, explained: Callable[[], float]) -> _Move:
@@ -133,8 +142,15 @@ def _weigh(matrix: Array, distance: float, explained: Callable[[], float]) -> _M
     return _Move(matrix if evidence >= _LIKELY else STILL, evidence)
 
 
-def _mean(images: Iterable[Array]) -> Array:
-    total, count = np.zeros(1, np.float32), 0
+def _target(
+    images: Iterable[Array], view: Callable[[Array], Array], grid: SmallGrid, points: int
+) -> tuple[Target, Array]:
+    """Return the target that a `view` of the images' mean gives, and that mean."""
+    (total, squares), count = np.zeros((2, *grid.sides), np.float32), 0
     for image in images:
-        total, count = total + image, count + 1
-    return total / count
+        total, squares, count = total + image, squares + np.square(view(image)), count + 1
+    mean = total / count
+    seen = view(mean)
+    scatter = grid.shrink(np.maximum(squares / count - np.square(seen), 0))
+    least = _LEAST_SCATTER * scatter[head_mask(mean)].mean() + 1e-12
+    return Target(seen, grid, points, scatter / least + 1), mean
