@@ -71,7 +71,7 @@ def find_frame(
 
 
 def _contrasts(images: dict[int, Array]) -> list[list[int]]:
-    """Group the volumes by their brightness in the head, and make that 1. The group with most signal comes first."""
+    """Group the volumes by their brightness in the head, and divide by it. Most signal comes first."""
     head = head_mask(sum(images.values(), np.zeros(1, np.float32)))
     volumes, levels = np.array(list(images)), np.abs([image[head].mean() for image in images.values()])
     for image, level in zip(images.values(), levels, strict=True):
