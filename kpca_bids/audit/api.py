@@ -116,7 +116,7 @@ def audit(
     kept, sigma, unmeasured = _find_measurements(sample, table)
     table, directionless = read_directionless(sample.tissue, table, kept)
     findings += lengths + unmeasured + directionless
-    if (torn := find_torn_volumes(data, table, axis, kept)).any():
+    if (torn := find_torn_volumes(data, axis) & kept).any():
         too_many = too_many_lost(torn[None, kept], table.take(kept))
         findings.append(torn_volumes_finding(np.flatnonzero(torn), too_many))
         kept &= ~torn | too_many

@@ -7,6 +7,8 @@ import numpy as np
 
 from kpca_bids.arrays import Array
 
+from .evidence import LIKELY
+
 _LEAST_JUMP = 0.2  # log ratio of a plane's energy to its neighbours', as after the loss of a tenth
 _CLEARLY = 2.0  # times the jump along the usual axis
 _PHASE_VOLUMES = 12
@@ -53,10 +55,13 @@ def _energy_jumps(data: Array) -> list[float]:
     jumps = []
     for planes in (np.array(own)[(totals <= 2 * middle) & (totals >= middle / 2)] for own in energies):
         typical = np.median(planes, axis=0)
-        steps = np.diff(np.log((planes + 1e-30) / (typical + 1e-30)), axis=1)
-        peaks = np.minimum(np.abs(steps[:, 1:]), np.abs(steps[:, :-1])) * (steps[:, 1:] * steps[:, :-1] < 0)
+        logs = np.log((planes + 1e-30) / (typical + 1e-30))
+        below, above = logs[:, 1:-1] - logs[:, :-2], logs[:, 1:-1] - logs[:, 2:]
+        peaks = np.minimum(np.abs(below), np.abs(above)) * (below * above > 0)
+        # A head that moved differs from the next plane but one as well, all through the volume.
+        peaks -= LIKELY * np.median(np.abs(above - below), axis=1, keepdims=True) if peaks.size else 0
         # A plane that only grazes the head changes with every move.
-        jumps.append(float(peaks[:, typical[1:-1] > typical.mean()].max(initial=0)))
+        jumps.append(float(peaks[:, (typical[:-2] * typical[2:] > (typical.max() / 2) ** 2)].max(initial=0)))
     return jumps
 
 

@@ -14,7 +14,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 
 from .axis import slice_axis
-from .evidence import SIGNIFICANT
+from .evidence import EXACT, SIGNIFICANT
 from .head import head_mask, mean_brightness
 from .prediction import fill_in, precision_of, predict_each, read_points
 from .wording import name_slices
@@ -23,7 +23,6 @@ _POINTS, _FEWEST_POINTS = 600, 40  # in a slice; its level is then known to 1% a
 _FEWEST_VOLUMES = 5  # with fewer, one bad volume is too large a part of the others' prediction
 #: The least log ratios of level and of pattern that count. Smaller faults change the maps less than noise.
 _LEAST = np.log([1.12, 1.5])[:, None, None]
-_EXACT = 0.02  # of the signal: a residual this small is as good as none
 _LONE = 1.2  # a volume that outshines all others by this factor is the only one at b=0
 _MOST_ROUNDS = 24  # each takes at most one volume out of a slice
 _PREDICTORS = 32  # the likest volumes; more add nothing to a prediction but time
@@ -214,9 +213,9 @@ def _compare(values: Array, predicted: Array, cells: Array, unseen: Mask, depth:
         return sums / np.where(counts < _FEWEST_POINTS, np.nan, counts)
 
     expected = mean(predicted)
-    level = np.where(expected > 0, mean(values) / expected, np.nan).clip(_EXACT)
+    level = np.where(expected > 0, mean(values) / expected, np.nan).clip(EXACT)
     pattern = mean(np.abs(values - level.astype(np.float32).take(cells) * predicted))
-    figures = level, np.hypot(pattern, _EXACT * expected), np.hypot(pattern, (level - 1) * expected)
+    figures = level, np.hypot(pattern, EXACT * expected), np.hypot(pattern, (level - 1) * expected)
     return [figure[:size].reshape(depth, -1) for figure in figures]
 
 

@@ -6,53 +6,47 @@ Neither needs the volumes aligned, since each slice is compared with its neighbo
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .evidence import SIGNIFICANT
+from .evidence import EXACT, SIGNIFICANT
 from .head import head_mask, mean_brightness
 
 _COLUMNS, _FEWEST_COLUMNS = 2500, 100  # of voxels through the slices: in the grid, and within the head
-_FEWEST_SLICES = 6
-_FEWEST_PEERS = 3
-#: The share of its peers' continuity that a torn volume keeps at most. Sound ones keep over a half, and a
-#: move of 1.5 voxels between odd and even slices leaves a quarter or less.
-_TORN = 1 / 3
+_FEWEST_SLICES = 4
+#: In a head, the covariance of slices falls 1.2 to 3 times as much from distance 1 to 2 as from 2 to 3. The
+#: smoothest image gives 0.6, and a move of 1.5 voxels between the odd and the even slices under 0.4.
+_LEAST_FALL = 0.5
 #: Log ratios by which one slice, or a quarter of the slices, may be darker or brighter in one shell than in
 #: another. Anatomy alone gives half of each.
 _ONE_SLICE, _MANY_SLICES = 0.14, 0.05
 
 
-def find_torn_volumes(data: Array, table: GradientTable, axis: int, kept: Mask) -> Mask:
-    """Find the `kept` volumes in which the head moved between the odd and the even slices.
+def find_torn_volumes(data: Array, axis: int) -> Mask:
+    """Find the volumes in which the head moved between the odd and the even slices.
 
-    Anatomy makes a slice more like the next than like the next but one, and noise changes neither
-    covariance. A torn volume has lost that continuity.
+    Such a slice is too unlike its neighbours, for how like it is to the next but one. Covariances show
+    that, since noise does not change them.
     """
-    torn, moments = np.zeros(len(kept), bool), []
-    for triple in _triples(data, axis):
-        below, own, above = triple / np.maximum(triple.mean(axis=1, keepdims=True), 1e-30) - 1
-        far = below * above
-        excess = own * (below + above) / 2 - far
-        moments.append([excess.mean(axis=0), excess.var(axis=0) / len(excess), far.mean(axis=0)])
+    moments = []
+    for slices in _successive(data, axis, 4):
+        a, b, c, d = slices / np.maximum(slices.mean(axis=1, keepdims=True), 1e-30) - 1
+        one_apart, two_apart, three_apart = (a * b + 2 * b * c + c * d) / 4, (a * c + b * d) / 2, a * d
+        lack = _LEAST_FALL * (two_apart - three_apart) - (one_apart - two_apart)
+        moments.append([lack.mean(axis=0), lack.var(axis=0) / len(lack)])
     if len(moments) < _FEWEST_SLICES:
-        return torn
-    continuity, variance, contrast = np.mean(moments, axis=0)
-    for shell in (kept & (table.shells == b) for b in np.unique(table.shells[kept])):
-        peers = shell if shell.sum() >= _FEWEST_PEERS else kept
-        # Along its fibres a sample loses all contrast, and not just the continuity.
-        share = np.clip(contrast / max(np.median(contrast[peers]), 1e-9), 0, 1)
-        expected, error = np.median(continuity[peers]) * share, np.sqrt(variance / len(moments))
-        torn |= shell & (continuity < np.minimum(_TORN * expected, expected - SIGNIFICANT * error))
-    return torn
+        return np.zeros(data.shape[3], bool)
+    lack, variance = np.mean(moments, axis=0)
+    return np.asarray(lack > np.maximum(SIGNIFICANT * np.sqrt(variance / len(moments)), EXACT**2))
 
 
 def find_stripes(data: Array, table: GradientTable, axis: int) -> list[Finding]:
     """Look for slices that are off in all volumes of a shell, which no other volume can mend."""
     bends = []
-    for triple in _triples(data, axis):
+    for triple in _successive(data, axis, 3):
         below, own, above = np.log(np.maximum(triple, 1e-30))
         bends.append(np.median(own - (below + above) / 2, axis=0))
     if len(bends) < _FEWEST_SLICES:
@@ -72,15 +66,17 @@ def find_stripes(data: Array, table: GradientTable, axis: int) -> list[Finding]:
     return [Finding("striped-slices", text)]
 
 
-def _triples(data: Array, axis: int) -> Iterator[Array]:
-    """The (3, N, M) magnitudes of each three successive slices, where all three are within the head."""
+def _successive(data: Array, axis: int, count: int) -> Iterator[Array]:
+    """The (count, N, M) magnitudes of each `count` successive slices, where all are within the head."""
     stack = np.moveaxis(data, axis, 2)
     step = max(int(np.sqrt(stack.shape[0] * stack.shape[1] / _COLUMNS)), 1)
     stack = stack[::step, ::step]
     head = head_mask(mean_brightness(stack))
-    inside = head[..., :-2] & head[..., 1:-1] & head[..., 2:]
+    if head.shape[2] < count:
+        return
+    inside = sliding_window_view(head, count, axis=2).all(axis=3)
     sizes = inside.sum(axis=(0, 1))
     # Towards the crown and the neck, the anatomy itself changes quickly.
-    for first in np.flatnonzero(sizes >= max(sizes.max(initial=0) / 2, _FEWEST_COLUMNS)):
-        triple = np.abs(stack[:, :, first : first + 3][inside[..., first]])
-        yield np.nan_to_num(triple, copy=False, posinf=0).swapaxes(0, 1)
+    for first in np.flatnonzero(sizes >= max(sizes.max() / 2, _FEWEST_COLUMNS)):
+        slices = np.abs(stack[:, :, first : first + count][inside[..., first]])
+        yield np.nan_to_num(slices, copy=False, posinf=0).swapaxes(0, 1)
