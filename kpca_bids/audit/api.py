@@ -21,7 +21,7 @@ from .stripes import find_torn_volumes
 from .wording import name_volumes
 from .wrapped import Wrap, find_wrap
 
-_FEWEST_VOXELS, _FEWEST_VOLUMES = 30, 4
+_FEWEST_VOXELS, _FEWEST_VOLUMES = 30, 4  # with fewer, no test has anything to go on
 #: Sidecar fields that, with one value a volume, make volumes of one b-value differ by design.
 _CONTRAST_FIELDS = ("EchoTime", "RepetitionTime", "InversionTime", "FlipAngle", "BDelta")
 _PASSED_ON = "left out of denoising and of the models, and is unchanged in the denoised series."

@@ -5,13 +5,17 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 
+from .evidence import FULL_SHELL, LIKELY, robust_spread
 from .sample import anisotropy_of, direction_terms, safe_log
 
-LIKELY = 3.0  # standard errors
 _SCATTER = 0.005  # what pulsation and slight motion add to a volume's log brightness
 _HIGHER_ORDERS = 0.15  # what the directions do beyond order 2, as a share of order 2
 _ORDER_TWO = 0.012  # the usual size of a head's order-2 weights at b=1000, on six real scans and the phantom
 _ALIGNED = 0.05  # from one volume of a shell to the next, a head's brightness typically changes by under 0.02
+_TERMS = 5  # of order 2
+_ISOTROPIC_SHARE = 0.4  # of a head, about, is grey matter
+_IN_VIEW = 0.3  # of a volume's mean; a voxel below it is air
+_NOMINAL_B0, _PERFUSION = 15, 150  # s/mm²: the most that scanners write for b=0, and that shows perfusion
 _JITTER = 0.03  # of a b-value; more changes the brightness as much as the least drift does
 
 
@@ -31,15 +35,15 @@ class Brightness:
             if table.is_directed[members].all():
                 values = _most_isotropic(values, table.bvecs[members])
                 self._plain &= ~members
-                self._turning.append((members, slice(len(columns), len(columns) + 5)))
+                self._turning.append((members, slice(len(columns), len(columns) + _TERMS)))
                 columns += list(direction_terms(table.bvecs).T * members)
                 usual = _ORDER_TWO * max(table.bvals[members].mean() / 1000, 1)
                 # With hardly more volumes than weights, the prior alone would pass judgement.
-                priors += [(members.sum() >= 10) / usual] * 5
+                priors += [(members.sum() >= 2 * _TERMS) / usual] * _TERMS
             self._logs[members], self._errors[members] = _log_ratios(values)
         self._nuisance = np.column_stack(columns).astype(float)
         self._errors, self._priors = np.hypot(self._errors, _SCATTER), np.diag(priors)
-        shells = [members for members, _ in self._turning if members.sum() >= 6]
+        shells = [members for members, _ in self._turning if members.sum() >= FULL_SHELL]
         if any(_is_aligned(self._logs[members], self._errors[members]) for members in shells):
             self._errors[~self._plain] = 100
 
@@ -48,7 +52,11 @@ class Brightness:
         later, spreads = np.arange(len(self._groups)) >= place, []
         for group in set(self._groups[later]) & set(self._groups[~later]):
             before, after = (np.flatnonzero(side & (self._groups == group)) for side in (~later, later))
-            means = safe_log(np.array([self._tissue[some].mean(axis=0) for some in (before[-6:], after[:6])]))
+            means = safe_log(
+                np.array(
+                    [self._tissue[some].mean(axis=0) for some in (before[-FULL_SHELL:], after[:FULL_SHELL])]
+                )
+            )
             spreads.append(float(np.ptp(np.quantile(means[1] - means[0], [0.25, 0.75]))))
         return min(spreads, default=0.0)
 
@@ -68,7 +76,7 @@ class Brightness:
         """Give each term's size and standard error. `trusted` volumes decide wherever they can."""
         errors = self._errors_beside(terms)
         if trusted is not None:
-            errors[~trusted] *= 10
+            errors[~trusted] *= 10  # a hundredth of the weight
         # Without the priors, directions that are taken in a spiral could explain any drift.
         basis = _span(np.vstack([self._nuisance / errors[:, None], self._priors]))
         left = np.pad(np.column_stack(terms) / errors[:, None], [(0, len(self._priors)), (0, 0)])
@@ -88,9 +96,9 @@ class Brightness:
             # This does not average out, since tables often take their directions in a spiral.
             turning = np.std(self._nuisance[members, order2] @ sizes[order2])
             unmodelled = _HIGHER_ORDERS * turning * np.sqrt(members.sum())
-            errors[members] = errors[members].clip(max(unmodelled, _robust_spread(scatter[members & free])))
-        if (plain := free & self._plain).sum() >= 4:
-            errors[plain] = errors[plain].clip(_robust_spread(scatter[plain]))
+            errors[members] = errors[members].clip(max(unmodelled, robust_spread(scatter[members & free])))
+        if (plain := free & self._plain).sum() > 3:  # a median of fewer is one volume's chance
+            errors[plain] = errors[plain].clip(robust_spread(scatter[plain]))
         return errors
 
 
@@ -98,8 +106,8 @@ def comparable_groups(table: GradientTable, contrasts: Array) -> Array:
     """Label the volumes that should be equally bright, but for their direction."""
     bvals = table.bvals
     # Scanners write 5 to 15 for b=0, but in a perfusion series those are weightings of their own.
-    perfusion = np.any((bvals > 15) & (bvals < 150) & ~table.bvecs.any(axis=1))
-    slack = 2 if perfusion or len(np.unique(table.shells[bvals < 300])) > 3 else 15
+    perfusion = np.any((bvals > _NOMINAL_B0) & (bvals < _PERFUSION) & ~table.bvecs.any(axis=1))
+    slack = 2 if perfusion or len(np.unique(table.shells[bvals < 2 * _PERFUSION])) > 3 else _NOMINAL_B0
     nominal, anchor = np.zeros(len(bvals)), -np.inf
     for volume in np.argsort(bvals):
         if bvals[volume] > anchor + max(slack, _JITTER * anchor):
@@ -117,7 +125,9 @@ def _is_aligned(logs: Array, errors: Array) -> bool:
 def _most_isotropic(values: Array, bvecs: Array) -> Array:
     """The voxels of a shell in which the direction matters least."""
     anisotropy = anisotropy_of(values / np.maximum(values.mean(axis=1, keepdims=True), 1e-300), bvecs)
-    return values if anisotropy is None else values[:, anisotropy <= np.quantile(anisotropy, 0.4)]
+    return (
+        values if anisotropy is None else values[:, anisotropy <= np.quantile(anisotropy, _ISOTROPIC_SHARE)]
+    )
 
 
 def _log_ratios(values: Array) -> tuple[Array, Array]:
@@ -128,7 +138,7 @@ def _log_ratios(values: Array) -> tuple[Array, Array]:
     typical = scaled.mean(axis=0)
     for volume, own in enumerate(scaled):
         # Bright in both, so that a head that moved out of some voxels does not seem to have dimmed.
-        bright = np.minimum(own, typical) > 0.3
+        bright = np.minimum(own, typical) > _IN_VIEW
         if bright.any():
             ratios = np.sort(np.log(own[bright] / typical[bright]))
             low, middles[volume], high = ratios[len(ratios) * np.arange(1, 4) // 4]
@@ -136,10 +146,6 @@ def _log_ratios(values: Array) -> tuple[Array, Array]:
     logs = middles + np.log(means)
     # A gain changes the median and the mean alike, and motion does not.
     return logs - np.median(logs), np.hypot(errors, middles - np.median(middles))
-
-
-def _robust_spread(sizes: Array) -> float:
-    return 1.48 * float(np.median(sizes)) if sizes.size else 0.0
 
 
 def _span(columns: Array) -> Array:

@@ -7,14 +7,17 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
 
+from .evidence import EXACT, LIKELY, robust_spread
 from .sample import anisotropy_of, correlate, safe_log
 
-_VOXELS = 3000
+_VOXELS = 3000  # a correlation is then known to 0.02
 _LEAST_LIKENESS = 0.75  # the correlation of a map with our own; fits and filters differ between vendors
 _MARGIN = 0.5  # our map must leave under this share of the variance that the best measured image leaves
 _TRACE_RESIDUAL = 0.25  # in σ: a measured volume leaves over 0.8, and a computed one only its rounding
 _LEAST_COVER = 0.2  # the share of the tissue that a masked map still covers
-_MOST_SHELLS, _MOST_B0, _MOST_MAPS = 4, 6, 3
+_AS_DARK = 0.2  # log ratio; the geometric and the arithmetic mean of a shell differ by less
+_MOST_SHELLS, _MOST_B0 = 4, 6  # these bound the time
+_MOST_TRACES = 3  # of one shell; more are an isotropic object without noise
 
 
 def find_maps(tissue: Array, table: GradientTable) -> dict[int, str]:
@@ -80,7 +83,7 @@ def find_traces(tissue: Array, table: GradientTable) -> dict[int, str]:
             residual = np.abs(own * scale[:, None] - mean).sum(axis=1) / np.maximum(inside.sum(axis=1), 1)
             if_measured = sigma * np.sqrt(np.minimum(scale, 1) ** 2 + 1 / shell.sum())
             same = (residual < _TRACE_RESIDUAL * if_measured) & (inside.mean(axis=1) > _LEAST_COVER)
-            if same.sum() <= _MOST_MAPS:  # more are an isotropic object without noise
+            if same.sum() <= _MOST_TRACES:
                 found |= dict.fromkeys(np.flatnonzero(same).tolist(), "trace")
     return found
 
@@ -90,7 +93,7 @@ def _as_trace(own: Array, b0: Array, traces: Array) -> float:
     *likeness, to_b0 = correlate(own[None], np.vstack([traces, b0]))[0]
     for fit, trace in zip(likeness, traces, strict=True):
         as_dark = (
-            abs(np.log(own.mean() / trace.mean())) < 0.2 and b0.mean() > BRIGHTER_THAN_SHELL * own.mean()
+            abs(np.log(own.mean() / trace.mean())) < _AS_DARK and b0.mean() > BRIGHTER_THAN_SHELL * own.mean()
         )
         if as_dark and _is_explained(fit, to_b0):
             return round(float(fit), 2)
@@ -120,10 +123,9 @@ def _in_short_shell(table: GradientTable) -> Mask:
 def _unlike_shell(values: Array) -> Mask:
     """The volumes that differ from a shell's median in brightness or pattern, and so could be maps."""
     likeness = correlate(values, np.median(values, axis=0)[None])[:, 0]
-    levels = safe_log(values.mean(axis=1))
-    distant = np.abs(levels - np.median(levels)) > 0.3
-    # Many at another brightness are a gain step, or the fibres' doing.
-    return np.asarray((likeness < 0.7 * np.median(likeness)) | (distant & (distant.sum() <= _MOST_MAPS)))
+    figures = np.array([likeness, safe_log(values.mean(axis=1))])
+    deviations = np.abs(figures - np.median(figures, axis=1, keepdims=True))
+    return np.any([row > LIKELY * max(robust_spread(row), EXACT) for row in deviations], axis=0)
 
 
 def _maps(

@@ -8,21 +8,20 @@ from kpca_bids.arrays import Array
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .brightness import LIKELY, Brightness, comparable_groups
+from .brightness import Brightness, comparable_groups
+from .evidence import LIKELY, SIGNIFICANT
 from .joins import differs_in_contrast, find_unanchored_steps
 from .sample import AuditedVoxels
 from .wording import name_volumes
 
-#: The least changes that are reported, as log ratios. A still head's volumes scatter by about 0.01.
-_LEAST_STEP, _LEAST_ODDNESS = 0.05, 0.15
-_LEAST_AT_B0 = 0.03  # of drift that b=0 volumes measure, and of a step that begins with one
-_LEAST_UNMEASURED_DRIFT = 0.06
-_SIGNIFICANT = 5.0  # standard errors; so many because the search tries every position
+#: The least changes that are reported, as log ratios: where b=0 volumes measure them, elsewhere, and in a
+#: single volume. A still head's volumes scatter by about 0.01.
+_LEAST_AT_B0, _LEAST_CHANGE, _LEAST_ODDNESS = 0.03, 0.05, 0.15
 _BY_MOTION = 0.4  # of the change in pattern: the most that planted jerks changed the brightness by
-_DRIFTING = 3.5  # standard errors
 #: The share of the series that the b=0 volumes span, if they confirm drift and if they measure it alone.
 _HALF_SPREAD, _SPREAD = 0.45, 0.7
-_SHORTEST_SERIES = 4
+_SHORTEST_SERIES = 4  # a b=0 volume and three directions
+_MOST_TERMS = 30  # bounds the time; a scan with more is flagged whatever the rest are
 _DIVIDED_OUT = "The app divides this out for its models; the denoised series keeps it."
 
 
@@ -39,9 +38,9 @@ def find_gain(
     starts, odd = _search(brightness, drift, table)
 
     terms, measurable = _terms(count, starts, odd), spread >= _HALF_SPREAD
-    least = _LEAST_AT_B0 if measurable else _LEAST_UNMEASURED_DRIFT
+    least = _LEAST_AT_B0 if measurable else _LEAST_CHANGE
     sizes, errors = brightness.fit([*terms, *drift])
-    drifts = np.abs(sizes / errors)[len(terms) :].max() > _DRIFTING
+    drifts = np.abs(sizes / errors)[len(terms) :].max() > LIKELY
     if drifts and spread >= _SPREAD:
         sizes, _ = brightness.fit([*terms, *drift], table.is_b0)
     trend = sizes[len(terms) :] @ drift
@@ -90,7 +89,7 @@ def _search(brightness: Brightness, drift: list[Array], table: GradientTable) ->
     least = np.full(len(candidates), _LEAST_ODDNESS)
     for index, place in enumerate(places, count):
         if _SHORTEST_SERIES <= place <= count - _SHORTEST_SERIES:
-            least[index] = _LEAST_AT_B0 if begins[place] == 2 else _LEAST_STEP
+            least[index] = _LEAST_AT_B0 if begins[place] == 2 else _LEAST_CHANGE
 
     def best_beside(others: list[int]) -> int | None:
         return brightness.best_addition([*drift, *candidates[others]], candidates)
@@ -109,7 +108,7 @@ def _search(brightness: Brightness, drift: list[Array], table: GradientTable) ->
                 if not brightness.best_addition(list(candidates[list({*chosen} - {*steps})]), rivals):
                     sizes, errors = brightness.fit([*candidates[chosen]])
             merit = np.abs(sizes[: len(chosen)]) / np.maximum(
-                _SIGNIFICANT * errors[: len(chosen)], least[chosen]
+                SIGNIFICANT * errors[: len(chosen)], least[chosen]
             )
             if merit.min() > 1:
                 return
@@ -117,7 +116,7 @@ def _search(brightness: Brightness, drift: list[Array], table: GradientTable) ->
 
     first = brightness.best_addition([], np.vstack([*drift, candidates]))
     chosen = [first - len(drift)] if first and first >= len(drift) else []
-    while len(chosen) < min(count // 3, 30) and (best := best_beside(chosen)) is not None:
+    while len(chosen) < min(count // 3, _MOST_TERMS) and (best := best_beside(chosen)) is not None:
         chosen.append(best)
     prune()
     for index in range(len(chosen)):  # the first were placed without knowing of the later ones

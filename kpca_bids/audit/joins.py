@@ -6,6 +6,7 @@ from kpca_bids.arrays import Array
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
+from .evidence import FULL_SHELL
 from .sample import AuditedVoxels, correlate
 from .wording import name_volumes
 
@@ -15,7 +16,10 @@ _NOISE_RANGE = (-0.2, 0.15)
 _B0_AIR_RANGE = (-0.55, 0.25)  # the same against b=0, whose ghosts are strongest
 _RAYLEIGH_QUARTILES = 2.2  # the upper over the lower
 _IMPOSSIBLE = 0.1  # log ratio by which a shell must pass a bound on the decay
-_SHORTEST_SHELL = 6
+_NOT_RAYLEIGH = 0.15  # of the upper quartile; a filter or a sum of coils moves it further
+_FEWEST_LEVELS = 12  # distinct values in the air; with fewer, rounding hides the noise
+_AIR_SHARE, _AIR_LIKENESS = 0.25, 0.3  # of the tissue, and between volumes; above these it is faint tissue
+_RAYLEIGH_VARIANCE = 2 - np.pi / 2  # in σ²
 
 
 def differs_in_contrast(
@@ -49,11 +53,11 @@ def find_unanchored_steps(
             continue
         if directed[0] == start:
             b0 = np.flatnonzero(table.is_b0[:start] & (contrasts[:start] == contrasts[start]))
-            if b0.size and (ratio := _air_against_b0(tissue, dark, b0, directed[:_SHORTEST_SHELL])):
+            if b0.size and (ratio := _air_against_b0(tissue, dark, b0, directed[:FULL_SHELL])):
                 findings.append(_unanchored(numbers[start], f"the noise is {ratio:.2f} times as strong"))
             continue
         shells = [np.flatnonzero(groups == groups[v]) for v in (directed[directed < start][-1], start)]
-        if min(map(len, shells)) < _SHORTEST_SHELL:
+        if min(map(len, shells)) < FULL_SHELL:
             continue
         # Signal leaks into either reading of the noise, but not into both in the same way.
         readings = [
@@ -83,10 +87,12 @@ def _unanchored(start: int, sign: str) -> Finding:
 def _air_against_b0(tissue: Array, dark: Array, b0: Array, weighted: Array) -> float | None:
     """The weighted volumes' noise over that at b=0, if the air is plain noise in both and they differ."""
     sides = [np.quantile(dark[volumes], [0.25, 0.75]) for volumes in (b0, weighted) if dark.size]
-    plain = [abs(high - _RAYLEIGH_QUARTILES * low) < 0.15 * high for low, high in sides]
-    # Rounding hides a noise of one or two units. Faint tissue is no air, and looks alike in every volume.
-    resolved = len(np.unique(dark[weighted[0]])) > 12 and tissue[b0].mean() > 4 * dark[b0].mean()
-    if not (resolved and all(plain)) or np.median(correlate(dark[weighted], dark[weighted])) > 0.3:
+    plain = [abs(high - _RAYLEIGH_QUARTILES * low) < _NOT_RAYLEIGH * high for low, high in sides]
+    resolved = (
+        len(np.unique(dark[weighted[0]])) > _FEWEST_LEVELS
+        and dark[b0].mean() < _AIR_SHARE * tissue[b0].mean()
+    )
+    if not (resolved and all(plain)) or np.median(correlate(dark[weighted], dark[weighted])) > _AIR_LIKENESS:
         return None
     ratio = float(sides[1].sum() / sides[0].sum())
     return None if _B0_AIR_RANGE[0] < np.log(ratio) < _B0_AIR_RANGE[1] else ratio
@@ -101,7 +107,7 @@ def _noise_in_tissue(values: Array) -> float:
     seen = sigma2 = abs(np.linalg.eigvalsh(np.cov(values))[len(values) // 4])
     power = np.mean(values**2, axis=0) + 1e-300
     for _ in range(5):
-        sigma2 = seen / np.mean(np.maximum(1 - sigma2 / power, 0.43))
+        sigma2 = seen / np.mean(np.maximum(1 - sigma2 / power, _RAYLEIGH_VARIANCE))
     return float(np.sqrt(sigma2))
 
 

@@ -6,19 +6,19 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
+from .evidence import FULL_SHELL
 from .wording import name_slices, name_volumes
 
 #: The shares of the weighted volumes that one slice may lose, and that the average slice may. A prediction
 #: adds no measurement, so the noise of the maps grows by 12% and by 5%.
 _MOST_IN_A_SLICE, _MOST_IN_ALL = 0.2, 0.1
-_TENSOR_DIRECTIONS = 6
 
 
 def too_many_lost(lost: Mask, table: GradientTable) -> bool:
     """Whether the (S, M) `lost` slices are too many, or leave some slice without a b=0 or a tensor."""
     b0, directed = lost[:, table.is_b0], lost[:, table.is_directed]
     shares = lost[:, ~table.is_b0].sum(axis=1) / max(np.sum(~table.is_b0), 1)
-    no_tensor = directed.any(axis=1) & (np.sum(~directed, axis=1) < _TENSOR_DIRECTIONS)
+    no_tensor = directed.any(axis=1) & (np.sum(~directed, axis=1) < FULL_SHELL)
     no_b0 = b0.any(axis=1) & b0.all(axis=1)
     return bool(shares.max() > _MOST_IN_A_SLICE or shares.mean() > _MOST_IN_ALL or np.any(no_tensor | no_b0))
 

@@ -5,6 +5,7 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 
+from .evidence import FULL_SHELL, LIKELY
 from .sample import AuditedVoxels, correlate, direction_terms
 
 #: A g-factor alone lets a noise volume's fine detail correlate this much with the anatomy's.
@@ -13,8 +14,8 @@ _MOST_ANATOMY = 0.1
 _TOO_DARK = 1.2
 #: Of a shell's signal, spherical encoding keeps at least this share.
 _SPHERICAL_SHARE = 0.5
-_SHORTEST_SHELL = 6
 _MOST_CHANNELS_UNAIDED = 1.1  # Rayleigh noise reads 1, and any signal raises the reading
+_BLOCK = 100  # voxels; their mean power is known to a tenth
 _MOST_OVER_AIR = 3.0  # the g-factor and intensity normalisation raise the noise in the middle of the head
 
 
@@ -24,10 +25,10 @@ def find_noise_volumes(sample: AuditedVoxels, table: GradientTable) -> Mask:
     Both must hold: a faint scan shows next to no anatomy either, and a dark volume may be a damaged one.
     """
     levels, shells = np.sqrt(np.mean(sample.tissue**2, axis=1)), table.shells
-    featureless = _anatomy(sample, shells) < _MOST_ANATOMY + 3 / np.sqrt(sample.pairs[0].shape[1])
+    featureless = _anatomy(sample, shells) < _MOST_ANATOMY + LIKELY / np.sqrt(sample.pairs[0].shape[1])
     found = np.zeros(len(levels), bool)
     full = [table.is_directed & (shells == b) for b in np.unique(shells)]
-    full = [shell for shell in full if shell.sum() >= _SHORTEST_SHELL]
+    full = [shell for shell in full if shell.sum() >= FULL_SHELL]
     # No image is darker than its noise.
     for volume in np.flatnonzero(featureless & (levels < _TOO_DARK * levels.min())).tolist():
         level, channels = levels[volume], _channels(sample, [volume])
@@ -40,15 +41,15 @@ def find_noise_volumes(sample: AuditedVoxels, table: GradientTable) -> Mask:
         shell = table.is_directed & (shells == shells[volume])
         if table.is_b0[volume]:
             found[volume] = lit[table.is_b0].any() or lit.mean() > 0.5
-        elif shell.sum() < _SHORTEST_SHELL:
+        elif shell.sum() < FULL_SHELL:
             # A few volumes with a b-value of their own, beside ordinary shells that all hold signal.
-            alone = np.sum(shells == shells[volume]) < _SHORTEST_SHELL and bool(full)
+            alone = np.sum(shells == shells[volume]) < FULL_SHELL and bool(full)
             alone = alone and all(lit[other].mean() > 0.5 for other in full)
             found[volume] = alone and channels < _MOST_CHANNELS_UNAIDED
         elif table.is_trace[volume]:
             signal = np.median(levels[shell]) ** 2 - level**2
             found[volume] = level**2 + _SPHERICAL_SHARE**2 * signal > (_TOO_DARK * level) ** 2
-        elif lit[shell].mean() > 0.5 and lit[shell].sum() >= _SHORTEST_SHELL:  # else it is just faint
+        elif lit[shell].mean() > 0.5 and lit[shell].sum() >= FULL_SHELL:  # else it is just faint
             found[volume] = (
                 _predict(levels, table.bvecs, shell & (lit | ~featureless), volume) > _TOO_DARK * level
             )
@@ -60,7 +61,7 @@ def read_sigma(sample: AuditedVoxels, volumes: Array) -> float:
     power = np.mean(sample.tissue[volumes] ** 2, axis=0)
     # A median over blocks of neighbouring voxels, as the noise map's figure is a median over the brain.
     blocks = [
-        block.mean() for block in np.array_split(power[power > 0], max(int(np.sum(power > 0)) // 100, 1))
+        block.mean() for block in np.array_split(power[power > 0], max(int(np.sum(power > 0)) // _BLOCK, 1))
     ]
     return float(np.sqrt(np.median(blocks) / (2 * _channels(sample, volumes))))
 

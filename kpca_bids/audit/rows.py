@@ -8,6 +8,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
 
+from .evidence import EXACT, FULL_SHELL
 from .sample import AuditedVoxels, direction_terms
 from .wording import name_volumes
 
@@ -15,6 +16,8 @@ _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal
 #: The decay grows with this power of the length. It is 2 if b goes with the square, less what kurtosis
 #: and the noise floor take; it is under 1 if b goes with the length itself.
 _SQUARED, _ONE_SHELL = (1.05, 2.4), 0.25
+_STEADY_AIR = 1.7  # the range of its power over the volumes; air that varies more holds signal
+_LEAST_ABOVE_FLOOR = 0.1  # of a volume's power; less is within the floor's own error
 
 
 def read_lengths(sample: AuditedVoxels, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
@@ -77,9 +80,11 @@ def _signal_levels(sample: AuditedVoxels) -> Array:
     power, air = (
         np.sum(values**2, axis=1) / max(values.shape[1], 1) for values in (sample.tissue, sample.dark)
     )
-    floor = air.min() if air.max() < 1.7 * air.min() else 0
+    floor = air.min() if air.max() < _STEADY_AIR * air.min() else 0
     return np.asarray(
-        np.median(sample.tissue, axis=1) * np.sqrt(np.maximum(1 - floor / (power + 1e-300), 0.1)) + 1e-300
+        np.median(sample.tissue, axis=1)
+        * np.sqrt(np.maximum(1 - floor / (power + 1e-300), _LEAST_ABOVE_FLOOR))
+        + 1e-300
     )
 
 
@@ -93,7 +98,7 @@ def _power_of_length(levels: Array, table: GradientTable, members: Mask, unweigh
     assert table.lengths is not None
     logs, shells = np.log(table.lengths[members]), table.shells[members]
     nuisance = [shells == b for b in np.unique(shells)]
-    if members.sum() >= 12:
+    if members.sum() >= 2 * FULL_SHELL:
         nuisance += list(direction_terms(table.bvecs[members]).T)
     if np.ptp(logs) < np.log(_LEAST_RANGE) / 2:
         return 0.0
@@ -103,5 +108,5 @@ def _power_of_length(levels: Array, table: GradientTable, members: Mask, unweigh
         return 0.0 if abs(slope) < _ONE_SHELL else np.nan
     decay = np.log(np.median(levels[unweighted]) / levels[members])
     # Weighted by the decay, since the log of a slight one is mostly error.
-    weights = np.maximum(decay, 0.02)
+    weights = np.maximum(decay, EXACT)
     return float(np.linalg.lstsq(design * weights[:, None], np.log(weights) * weights)[0][0])

@@ -11,6 +11,7 @@ from .wrapped import Wrap
 
 _VOXELS = 12_000  # brightness is then known to 0.1% at an SNR of 15
 _MOST_VALUES, _LEAST_VOXELS = 400_000, 4000  # fewer voxels for a long series
+_DARK_SHARE = 0.2  # the corners of an image of a head are at least this much of it
 _LAG = 2  # voxels; the noise of nearer ones is often correlated
 
 
@@ -53,7 +54,9 @@ def pick_voxels(data: Array, wrap: Wrap | None = None) -> AuditedVoxels:
     if not measured.size:
         measured = np.ones(1, np.float32)
     tissue = head_mask(brightness)
-    dark = (brightness > 0) & (brightness <= np.quantile(measured[:: 1 + measured.size // 100_000], 0.2))
+    dark = (brightness > 0) & (
+        brightness <= np.quantile(measured[:: 1 + measured.size // 100_000], _DARK_SHARE)
+    )
 
     count = min(_VOXELS, max(_MOST_VALUES // data.shape[3], _LEAST_VOXELS))
     axis = int(np.argmax(data.shape[:3]))

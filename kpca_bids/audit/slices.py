@@ -14,7 +14,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 
 from .axis import slice_axis
-from .evidence import EXACT, SIGNIFICANT
+from .evidence import EXACT, MAD_TO_SD, SIGNIFICANT
 from .head import head_mask, mean_brightness
 from .prediction import fill_in, precision_of, predict_each, read_points
 from .wording import name_slices
@@ -229,7 +229,7 @@ def _hold_to_scan(logs: Array) -> tuple[Array, Mask, Mask]:
     logs -= _quantiles(logs, 2, 0.5)[0]
     # Most of a volume's slices may be bad, so its better ones say what is usual for it.
     low, usual, high, middle = _quantiles(logs, 1, 0.1, 0.25, 0.4, 0.5)
-    own = _quantiles(np.abs(logs - _quantiles(logs, 2, 0.5)[0]), 2, 0.5)[0] / 0.6745
+    own = _quantiles(np.abs(logs - _quantiles(logs, 2, 0.5)[0]), 2, 0.5)[0] * MAD_TO_SD
     around = sliding_window_view(np.pad(own[..., 0], [(0, 0), (2, 2)], "edge"), 5, axis=1)
     # Of a normal scatter, the volume's two quantiles lie one standard deviation apart.
     floor = np.maximum(high - low, _quantiles(own, 1, 0.5)[0])
