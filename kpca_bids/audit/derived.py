@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
+from kpca_bids.io.gradients import GradientTable
 
-from .evidence import EXACT, LIKELY, robust_spread
+from .evidence import BRIGHTER_THAN_SHELL, EXACT, LIKELY, robust_spread
 from .sample import anisotropy_of, correlate, safe_log
 
 _VOXELS = 3000  # a correlation is then known to 0.02

@@ -12,6 +12,8 @@ LIKELY = 3.0
 EXACT = 0.02
 #: The directions that a tensor takes. A shell with fewer is too short to say what is usual for it.
 FULL_SHELL = 6
+#: The least that a b=0 volume outshines a shell, where there is no other b=0 to compare it with.
+BRIGHTER_THAN_SHELL = 1.5
 #: A normal scatter's standard deviation over its median absolute deviation.
 MAD_TO_SD = 1.4826
 

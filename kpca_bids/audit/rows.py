@@ -6,9 +6,9 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
-from kpca_bids.io.gradients import BRIGHTER_THAN_SHELL, GradientTable
+from kpca_bids.io.gradients import GradientTable
 
-from .evidence import EXACT, FULL_SHELL
+from .evidence import BRIGHTER_THAN_SHELL, EXACT, FULL_SHELL
 from .sample import AuditedVoxels, direction_terms
 from .wording import name_volumes
 
@@ -16,6 +16,7 @@ _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal
 #: The decay grows with this power of the length. It is 2 if b goes with the square, less what kurtosis
 #: and the noise floor take; it is under 1 if b goes with the length itself.
 _SQUARED, _ONE_SHELL = (1.05, 2.4), 0.25
+_CLEAR_DECAY = 0.7  # a shell that keeps more of the b=0 signal is too like it to tell them apart
 _STEADY_AIR = 1.7  # the range of its power over the volumes; air that varies more holds signal
 _LEAST_ABOVE_FLOOR = 0.1  # of a volume's power; less is within the floor's own error
 
@@ -34,7 +35,7 @@ def read_lengths(sample: AuditedVoxels, table: GradientTable) -> tuple[GradientT
         return table, []
     scaled = replace(table, bvals=np.where(directed, np.round(table.bvals * lengths**2, 1), table.bvals))
     levels = _signal_levels(sample)
-    unweighted = scaled.is_b0 | table.hidden_b0(levels)
+    unweighted = scaled.is_b0 | _hidden_b0(table, levels)
     power = _power_of_length(levels, table, mixed & ~unweighted, unweighted)
     if abs(power) < _ONE_SHELL and _alike(levels, mixed & unweighted, mixed & ~unweighted):
         return table, []
@@ -58,7 +59,7 @@ def read_directionless(
     tissue: Array, table: GradientTable, kept: Mask
 ) -> tuple[GradientTable, list[Finding]]:
     """Tell the `kept` volumes that have a b-value and no direction as b=0 images or as measured traces."""
-    hidden = table.hidden_b0(np.median(tissue, axis=1), kept)
+    hidden = _hidden_b0(table, np.median(tissue, axis=1), kept)
     traces, findings = table.is_trace & kept & ~hidden, []
     if hidden.any():
         text = (
@@ -73,6 +74,24 @@ def read_directionless(
         )
         findings.append(Finding("trace-volume", text))
     return replace(table, bvals=np.where(hidden, 0, table.bvals)), findings
+
+
+def _hidden_b0(table: GradientTable, levels: Array, kept: Mask | bool = True) -> Mask:
+    """The `kept` traces whose brightness, in `levels`, is nearer to b=0 than to their b-value's."""
+    hidden = np.zeros(len(levels), bool)
+    shells, directed, b0 = table.shells, table.is_directed & kept, table.is_b0 & kept
+    if not directed.any():
+        return hidden
+    for volume in np.flatnonzero(table.is_trace & kept):
+        nearest = shells[directed][np.argmin(np.abs(shells[directed] - shells[volume]))]
+        shell = np.median(levels[directed & (shells == nearest)])
+        if b0.any():
+            full = max(np.median(levels[b0]), 1e-300)
+            left = min(shell / full, 1) ** (shells[volume] / nearest)
+            hidden[volume] = left < _CLEAR_DECAY and levels[volume] > full * (1 + left) / 2
+        else:
+            hidden[volume] = shells[volume] >= nearest and levels[volume] > BRIGHTER_THAN_SHELL * shell
+    return hidden
 
 
 def _signal_levels(sample: AuditedVoxels) -> Array:

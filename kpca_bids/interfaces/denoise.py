@@ -179,8 +179,8 @@ def _load_series(inputs: Any) -> tuple[Array, Image, dict[str, Any]]:
         scan = load_scan(inputs.dwi, inputs.bval, inputs.bvec, b0_threshold=inputs.b0_threshold)
         data, image = scan.data, scan.image
         # A trace that the scanner computed has no noise of its own; a measured one is denoised.
-        computed = ~audit(data, scan.table).kept if scan.table.is_trace.any() else None
-        keywords.update(bvals=scan.table.bvals, exclude=computed)
+        found = audit(data, scan.table) if scan.table.is_trace.any() else None
+        keywords.update(bvals=(found or scan).table.bvals, exclude=~found.kept if found else None)
     else:
         data, image = load_signal(inputs.dwi)
         keywords.update(bvals=read_bvals(inputs.bval) if inputs.bval else None)

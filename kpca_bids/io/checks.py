@@ -1,4 +1,4 @@
-"""Decide quickly, nearly always from headers and text files alone, whether a run can be processed."""
+"""Decide quickly, from headers and text files alone, whether a run can be processed."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,7 @@ from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.gradients import GradientTable, read_gradients
 from kpca_bids.io.images import check_memory, is_complex, open_image
 from kpca_bids.io.phase import check_partner, check_phase_units
-from kpca_bids.io.scan import identify_traces, load_signal, series_shape
+from kpca_bids.io.scan import series_shape
 
 # The least that determines a tensor. Shorter series are references for distortion correction.
 MIN_WEIGHTED = 6
@@ -39,7 +39,7 @@ class RunCheck:
     shape : tuple of int
         (X, Y, Z, M); empty for a refused run.
     table : GradientTable or None
-        Set if the status is "ok". A mislabelled b=0 still counts as a trace, unless it is the only b=0.
+        Set if the status is "ok". A mislabelled b=0 still counts as a trace.
     is_complex : bool
         Whether a phase will be used.
     fitted : (M,) bool array or None
@@ -105,9 +105,6 @@ def _check(run: Run, b0_threshold: float, mem_gb: float | None, is_part: bool) -
     check_memory(image, np.complex64 if loads_complex else np.float32, mem_gb)
     if run.phase:
         check_phase_units(open_image(run.phase), run.phase_units)
-    if table.is_trace.any() and not table.is_b0.any():
-        # Whether a b=0 hides among these decides which steps can run, and only the image can tell.
-        table = identify_traces(load_signal(run.dwi, imag=run.imag, mem_gb=mem_gb)[0], table)
     warnings = (*run.warnings, *table.warnings, *_stand_in_warnings(table))
     fitted, reason = fitted_volumes(run, table)
     if reason:

@@ -17,8 +17,6 @@ from kpca_bids.io.numbers import read_numbers
 _LENGTH_TOLERANCE = 0.01  # covers vectors rounded to two decimals
 _ZERO_LENGTH = 1e-4
 _HIGHEST_STAND_IN = 200  # s/mm²; tissue keeps 85% of its signal, and CSF is still the brightest
-BRIGHTER_THAN_SHELL = 1.5  # of a b=0 volume, in a scan that has no other to compare it with
-_CLEAR_DECAY = 0.7  # a shell that keeps more of the b=0 signal is too like it to tell them apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +71,6 @@ class GradientTable:
             inside = (self.bvals >= members[0]) & (self.bvals <= members[-1])
             nominal[inside] = max(round(middle / step), 1) * step
         return nominal
-
-    def hidden_b0(self, levels: Array, kept: Mask | bool = True) -> Mask:
-        """The `kept` traces whose brightness, in `levels`, is nearer to b=0 than to their b-value's."""
-        hidden = np.zeros(len(levels), bool)
-        shells, directed, b0 = self.shells, self.is_directed & kept, self.is_b0 & kept
-        if not directed.any():
-            return hidden
-        for volume in np.flatnonzero(self.is_trace & kept):
-            nearest = shells[directed][np.argmin(np.abs(shells[directed] - shells[volume]))]
-            shell = np.median(levels[directed & (shells == nearest)])
-            if b0.any():
-                full = max(np.median(levels[b0]), 1e-300)
-                left = min(shell / full, 1) ** (shells[volume] / nearest)
-                hidden[volume] = left < _CLEAR_DECAY and levels[volume] > full * (1 + left) / 2
-            else:
-                hidden[volume] = shells[volume] >= nearest and levels[volume] > BRIGHTER_THAN_SHELL * shell
-        return hidden
 
     def take(self, volumes: Array | slice) -> "GradientTable":
         """The rows of some of the volumes."""

@@ -1,6 +1,6 @@
 """Load a diffusion scan: its image or images, and its gradient table."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +25,6 @@ class Scan:
     image : Nifti1Image
         The grid, for `save_like`.
     table : GradientTable
-        With mislabelled b=0 volumes set to b=0, so that `is_trace` marks only true traces.
     """
 
     data: Array
@@ -51,7 +50,7 @@ def load_scan(
     data, image = load_signal(
         dwi, phase=phase, imag=imag, phase_units=phase_units, ignore_phase=ignore_phase, mem_gb=mem_gb
     )
-    return Scan(data, image, identify_traces(data, table))
+    return Scan(data, image, table)
 
 
 def load_signal(
@@ -102,17 +101,3 @@ def series_shape(image: Image) -> tuple[int, ...]:
             "Give multi-coil data to kpca-denoise."
         )
     return (*grid_shape(image.shape), *(volumes or [1]))
-
-
-def identify_traces(data: Array, table: GradientTable) -> GradientTable:
-    """Give b=0 to each weighted volume without a direction that is as bright as a b=0 image."""
-    if not table.is_trace.any():
-        return table
-    return replace(table, bvals=np.where(table.hidden_b0(_tissue_levels(data)), 0, table.bvals))
-
-
-def _tissue_levels(data: Array) -> Array:
-    """Each volume's mean over the brighter voxels, from a sample of them."""
-    sample = np.nan_to_num(np.abs(data[::3, ::3, ::3]), nan=0, posinf=0).reshape(-1, data.shape[3])
-    brightness = sample.mean(axis=1)
-    return np.asarray(sample[brightness >= brightness.mean()].mean(axis=0))

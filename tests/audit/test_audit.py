@@ -125,3 +125,9 @@ def test_a_mislabelled_b0_gets_its_value():
     series = CLEAN.with_b0([10])
     found = audit(series.data, GradientTable(np.r_[0, [1000.0] * 21], series.table.bvecs))
     np.testing.assert_array_equal(found.table.bvals, series.table.bvals)
+
+
+def test_a_mislabelled_b0_is_found_without_another_b0():
+    vectors = CLEAN.table.bvecs
+    found = audit(CLEAN.data, GradientTable(np.full(21, 1000.0), vectors))
+    np.testing.assert_array_equal(found.table.bvals, CLEAN.table.bvals)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from kpca_bids.errors import InputError
-from kpca_bids.io.scan import load_scan, load_signal
-from tests.io.samples import AFFINE, BVALS, BVECS, save, save_table, signal
+from kpca_bids.io.scan import load_signal
+from tests.io.samples import AFFINE, save, signal
 
 ANGLE = np.random.default_rng(1).integers(-2048, 2048, signal().shape) * np.pi / 2048
 COMPLEX = signal() * np.exp(1j * ANGLE)
@@ -82,14 +82,3 @@ def test_volumes_on_the_fifth_axis_are_a_series(tmp_path):
 def test_image_without_signal_is_refused(tmp_path, value):
     with pytest.raises(InputError, match=r"a\.nii holds only zeros or NaN"):
         load_signal(save(tmp_path / "a.nii", signal() * value))
-
-
-@pytest.mark.parametrize("first", [0, 1], ids=["with b=0", "without"])
-def test_brightness_tells_a_trace_from_a_mislabelled_b0(tmp_path, first):
-    true_bvals = np.r_[BVALS, 0, 1000, 2000][first:]
-    labelled = np.r_[BVALS, 1000, 1000, 2000][first:]
-    data = signal(len(labelled), (12, 12, 6)) * np.exp(-0.0008 * true_bvals)
-    table = save_table(tmp_path / "a", labelled, np.r_[BVECS, np.zeros((3, 3))][first:])
-    scan = load_scan(save(tmp_path / "a.nii", data), *table)
-    np.testing.assert_array_equal(scan.table.bvals, true_bvals)
-    np.testing.assert_array_equal(np.flatnonzero(scan.table.is_trace) + first, [9, 10])

@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+from kpca_bids.audit import audit
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
 from kpca_bids.io.bids import names
@@ -17,6 +18,7 @@ from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck, check_run
 from kpca_bids.io.images import open_image
 from kpca_bids.io.maps import load_noise_map
+from kpca_bids.io.scan import load_signal
 
 from ..settings import Settings
 from ..steps import choose_steps
@@ -95,6 +97,10 @@ def _plan_run(settings: Settings, run: Run, check: RunCheck) -> RunPlan:
     if check.status != "ok":
         return RunPlan(run, check, check.status, check.cause)
     try:
+        if check.table and check.table.is_trace.any() and not check.table.is_b0.any():
+            # Whether a b=0 hides among these decides which steps can run, and only the image can tell.
+            data = load_signal(run.dwi, imag=run.imag, mem_gb=settings.mem_gb)[0]
+            check = replace(check, table=audit(data, check.table).table)
         noise_map = _own_noise_map(settings.noise_map, run) if settings.noise_map else None
     except InputError as error:
         return RunPlan(run, check, "refused", str(error))
