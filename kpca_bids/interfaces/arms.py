@@ -26,6 +26,7 @@ from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.registration import AlignRepeat, EstimateMotion
 from kpca_bids.interfaces.resampling import CorrectionInputSpec, correct_series, read_correction
 from kpca_bids.interfaces.scan import BackendInputSpec, ScanInterface, grid_of
+from kpca_bids.interfaces.slices import search_slices
 from kpca_bids.io.bids.repeats import largest_angle
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import (
@@ -172,12 +173,18 @@ class PoolRepeats(ScanInterface):
 
     def _align(self, files: dict[str, Any], image: Image, mask: Mask) -> AlignedRun:
         scan = load_scan(**files, b0_threshold=self.inputs.b0_threshold)
-        found = audit(scan.data, scan.table, step=value_step(scan.image))
+        found = audit(
+            scan.data,
+            scan.table,
+            step=value_step(scan.image),
+            header_axis=scan.image.header.get_dim_info()[2],
+        )
         scan = Scan(found.measurements(scan.data), scan.image, found.table.take(found.kept))
         if scan.data.shape[3] != image.shape[3]:
             raise InputError("it holds another number of measurements than this run.")
         if np.iscomplexobj(scan.data):
             scan = replace(scan, data=correct_phase(scan.data, nthreads=self.inputs.num_threads).real)
+        search_slices(scan.data, scan.image, found.axis)[1].mend(scan.data)
         last_volume = np.asarray(open_image(self.inputs.reference).dataobj[..., -1], np.float32)
         if np.array_equal(scan.data[..., -1], last_volume, equal_nan=True):
             raise InputError("it is a copy of this run.")

@@ -10,10 +10,13 @@ from kpca_bids.audit.api import findings_as_sidecar
 from kpca_bids.audit.losses import mended_slices_finding, too_many_lost
 from kpca_bids.audit.slices import BadSlices, find_bad_slices
 from kpca_bids.audit.stripes import find_stripes
+from kpca_bids.correct.motion.frame import HeadFrame
+from kpca_bids.correct.motion.frame_search import find_frame
 from kpca_bids.interfaces.scan import ScanInputSpec, ScanInterface
 from kpca_bids.io.bids.qc import write_table
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.io.images import Image
+from kpca_bids.io.images import Image, voxel_size
+from kpca_bids.voxels import finite
 
 _COLUMNS = ("volume", "slice", "kind", "signal", "residual")
 
@@ -27,6 +30,7 @@ class _MendSlicesOutputSpec(TraitedSpec):
     acquired_slices = File(exists=True, desc="the bad slices as they were, if there are any")
     bad_slices = File(exists=True, desc="their table")
     slice_signal = File(exists=True, desc="each slice's signal over its prediction, as (slices, volumes)")
+    poses = traits.List(desc="where the head lay in each volume, for the denoiser")
     audit = traits.Dict(desc="the input, with what this step found")
     metrics = traits.Dict(desc="cells of the QC table")
     warnings = traits.List(traits.Str, desc="the findings")
@@ -40,7 +44,7 @@ class MendSlices(ScanInterface):
 
     def _process(self, data: Array, table: GradientTable, image: Image) -> None:
         audit = dict(self.inputs.audit)
-        bad = find_bad_slices(data, None, "ijk".index(audit["SliceAxis"]))
+        frame, bad = search_slices(data, image, "ijk".index(audit["SliceAxis"]))
         aside = audit["VolumesSetAside"]
         rows = _rows(bad, np.delete(np.arange(data.shape[3] + len(aside)), aside))
         places, findings = [row[:2] for row in rows], []
@@ -61,12 +65,18 @@ class MendSlices(ScanInterface):
             "outlier_slices_percent": float(100 * weighted.sum() / max(weighted.size, 1)),
         }
         audit["Findings"] = audit["Findings"] + findings_as_sidecar(findings)
-        self._results.update(audit=audit, metrics=metrics, warnings=findings)
+        self._results.update(poses=frame.poses.tolist(), audit=audit, metrics=metrics, warnings=findings)
 
     def _path(self, output: str, extension: str) -> Path:
         path = Path(output + extension).absolute()
         self._results[output] = str(path)
         return path
+
+
+def search_slices(data: Array, image: Image, axis: int) -> tuple[HeadFrame, BadSlices]:
+    """Find the head's motion, and then the bad slices."""
+    frame = find_frame(data if np.isfinite(data.sum()) else finite(data), voxel_size(image))
+    return frame, find_bad_slices(data, frame.matrices, axis)
 
 
 def _rows(bad: BadSlices, numbers: Array) -> list[tuple[int, int, str, float, float]]:
