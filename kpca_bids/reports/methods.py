@@ -39,7 +39,7 @@ _NOISE_MAPS = {
     "homomorphic-rician": "estimated by the Rician homomorphic method (Aja-Fernández et al., 2015)",
 }
 _STEPS = {"MotionCorrection": "Motion correction", "TensorFit": "Tensor fit", "CSD": "Deconvolution"}
-_SECTIONS = (*_STEPS, "Denoising", "PhaseCorrection", "Steps", "PipelineVersions")
+_SECTIONS = (*_STEPS, "Denoising", "PhaseCorrection", "DistortionCorrection", "Steps", "PipelineVersions")
 # Sidecar fields, each with its words and the factor to their unit.
 _SEQUENCE = {
     "MagneticFieldStrength": ("{} T", 1),
@@ -168,7 +168,13 @@ def _sentences(row: Row, done: Mapping[str, Any]) -> Iterator[str]:
         f"The images were processed with kpca-bids {version}, which uses Nipype (Gorgolewski et al., 2011), "
         "in the following order."
     )
-    writers = {"denoise": _denoising, "motion": _motion, "tensor": _tensor, "csd": _csd}
+    writers = {
+        "denoise": _denoising,
+        "motion": _corrections,
+        "unwarp": _corrections,
+        "tensor": _tensor,
+        "csd": _csd,
+    }
     for step, sentence in (done.get("Steps") or _released_steps(done)).items():
         yield from writers[step](done) if step in writers else filter(None, [sentence])
     if "md_wm" in row:
@@ -215,7 +221,15 @@ def _denoising(done: Mapping[str, Any]) -> Iterator[str]:
     seed = f" (random seed {chosen['seed']})" if "seed" in chosen and method != "mppca" else ""
     yield f"Thermal noise was removed in patches of {patch} voxels by {_DENOISERS.get(method, method)}{seed}."
     if chosen.get("weak_components"):
-        yield "Principal components near the noise level were predicted from the denoised stronger ones."
+        yield (
+            "Principal components near the noise level were predicted from the denoised stronger ones, and "
+            "removed signal was given back where it stood out from the noise."
+        )
+    if chosen.get("poses"):
+        yield (
+            "Volumes in which the head had moved were aligned rigidly by Fourier interpolation for "
+            "denoising, and then returned to their own positions."
+        )
     if chosen.get("interleaved_images"):
         yield "The interpolated image was denoised as interleaved images of a coarser matrix."
     if chosen.get("volume_scales"):
@@ -226,20 +240,39 @@ def _denoising(done: Mapping[str, Any]) -> Iterator[str]:
         yield "The bias from the Rician noise floor was then removed (Koay and Basser, 2006)."
 
 
-def _motion(done: Mapping[str, Any]) -> Iterator[str]:
-    if step := done.get("MotionCorrection"):
-        tool = _tool(step, " with FSL's FLIRT (Jenkinson et al., 2012)", "")
-        # Release 0.1.0 applied every transform, and did not list them.
-        check = " A transform was applied only if it fitted better than none." * ("CorrectedVolumes" in step)
+def _corrections(done: Mapping[str, Any]) -> Iterator[str]:
+    if unwarped := _is_unwarped(done):
         yield (
-            f"Head motion and eddy currents were corrected by affine registration{tool}, with the first b=0 "
-            f"volume as the reference.{check} Each volume was resampled at most once and its b-vector "
-            "rotated. Susceptibility distortion was not corrected."
+            "The susceptibility field was estimated from b=0 images of opposite phase encoding, together "
+            "with the rigid motion between them, by least squares with a penalty on bending (after Andersson "
+            "et al., 2003)."
         )
+    if not (step := done.get("MotionCorrection")):
+        yield from ["It was applied with its Jacobian, by quintic spline interpolation."] * unwarped
+        return
+    tool = _tool(step, " with FSL's FLIRT (Jenkinson et al., 2012)", "")
+    # Release 0.1.0 applied every transform, and did not list them.
+    check = " A transform was applied only if it fitted better than none." * ("CorrectedVolumes" in step)
+    yield (
+        f"Head motion and eddy currents were corrected by 12-parameter affine registration{tool}, of each "
+        f"volume to a prediction of its own contrast and of each shell to a reference b=0 volume.{check}"
+    )
+    kernel = step.get("Interpolation", "trilinear")
+    yield (
+        f"Each volume was resampled at most once, by {kernel} interpolation{' with the field' * unwarped}"
+        f"{', its intensity was scaled by the Jacobian' * (kernel != 'trilinear')}, and its b-vector was "
+        "rotated."
+    )
+
+
+def _is_unwarped(done: Mapping[str, Any]) -> bool:
+    return bool(done.get("DistortionCorrection", {}).get("Applied"))
 
 
 def _tensor(done: Mapping[str, Any]) -> Iterator[str]:
     if step := done.get("TensorFit"):
+        yield from ["Head motion and eddy currents were not corrected."] * ("MotionCorrection" not in done)
+        yield from ["Susceptibility distortion was not corrected."] * (not _is_unwarped(done))
         shells = ", ".join(f"{b:g}" for b in step.get("Shells", ()))
         kind = "weighted" if step.get("FitMethod") == "wls" else "ordinary"
         tool = _tool(step, " with FSL's dtifit (Jenkinson et al., 2012)", "")

@@ -5,6 +5,10 @@ REFERENCES = {
         "Aja-Fernández S, Pieciak T, Vegas-Sánchez-Ferrero G. Spatially variant noise estimation in MRI: a "
         "homomorphic approach. Med Image Anal 2015;20:184–197."
     ),
+    "Andersson et al., 2003": (
+        "Andersson JLR, Skare S, Ashburner J. How to correct susceptibility distortions in spin-echo "
+        "echo-planar images: application to diffusion tensor imaging. NeuroImage 2003;20:870–888."
+    ),
     "Bastiani et al., 2019": (
         "Bastiani M, Cottaar M, Fitzgibbon SP, et al. Automated quality control for within and between "
         "studies diffusion MRI data using a non-parametric framework for movement and distortion correction. "

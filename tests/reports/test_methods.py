@@ -93,3 +93,9 @@ def test_a_study_gives_ranges_and_counts_what_only_some_runs_had(accounts):
 @pytest.mark.parametrize("key", ["MotionCorrection", "Steps", "CSD"])
 def test_a_scanners_field_is_not_taken_for_our_section(accounts, key):
     assert accounts((PROVENANCE | {key: True}, {})) == accounts((PROVENANCE, {}))
+
+
+@pytest.mark.parametrize("applied", [True, False])
+def test_a_field_is_described_only_if_it_was_applied(accounts, applied):
+    text = accounts((done("builtin", DistortionCorrection={"Applied": applied}), {}))[0].paragraph
+    assert ("Andersson" in text, "distortion was not corrected" in text) == (applied, not applied)

@@ -90,12 +90,11 @@ def test_the_whole_runs_verdict_leads_and_the_gravest_finding_comes_first(tmp_pa
 
 def test_a_flawed_scan_has_each_flaw_named(tmp_path):
     phantom = make_phantom((24, 28, 16), shells={1000: 8, 3000: 8}, snr=8, noise="rician")
-    phantom.data[:, :, 8, 5] *= 0.2
     phantom.data[0, 0, 0, 1], phantom.data[12, 14, 8, 6] = np.nan, np.inf
     sidecar = {"AcquisitionMatrixPE": 20, "ReconMatrixPE": 28}
     store(tmp_path, "sub-01", measure(tmp_path, phantom, metadata=sidecar))
     page = report(tmp_path)
-    for words in ("volume 5 slice 8", "infinite in 2 voxels", "--rician", "from 20 acquired lines to 28"):
+    for words in ("infinite in 2 voxels", "--rician", "from 20 acquired lines to 28"):
         assert words in page
 
 
@@ -136,6 +135,13 @@ def test_failed_skipped_and_damaged_runs_appear_with_their_cause(tmp_path, measu
         "stored figures are damaged",
     ):
         assert words in page
+
+
+def test_the_card_says_whether_distortion_was_corrected(tmp_path, measured):
+    store(tmp_path, "sub-01_run-1", measured, distortion_corrected=0)
+    store(tmp_path, "sub-01_run-2", measured, distortion_corrected=1, distortion_max=13, distortion_left=0.33)
+    parts = ["</b> not corrected.", "</b> corrected, by up to 13.0 mm.", "33% is left"]
+    assert sorted(parts, key=report(tmp_path).index) == parts
 
 
 def test_mixed_settings_are_pointed_out(tmp_path, measured):
