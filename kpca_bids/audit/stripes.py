@@ -12,7 +12,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .evidence import EXACT, SIGNIFICANT
+from .evidence import EXACT, MAD_TO_SD, SIGNIFICANT
 from .head import head_mask, mean_brightness
 
 _COLUMNS, _FEWEST_COLUMNS = 2500, 100  # of voxels through the slices: in the grid, and within the head
@@ -20,9 +20,10 @@ _FEWEST_SLICES = 4
 #: In a head, the covariance of slices falls 1.2 to 3 times as much from distance 1 to 2 as from 2 to 3. The
 #: smoothest image gives 0.6, and a move of 1.5 voxels between the odd and the even slices under 0.4.
 _LEAST_FALL = 0.5
-#: Log ratios by which one slice, or a quarter of the slices, may be darker or brighter in one shell than in
-#: another. Anatomy alone gives half of each.
-_ONE_SLICE, _MANY_SLICES = 0.14, 0.05
+#: Gives the depth of alternate stripes, and nothing for a smooth change across the slices.
+_STRIPE = np.array([1, -4, 6, -4, 1]) / 8
+#: The depths that one slice may have, and a quarter of them. Real heads have under half of each.
+_ONE_SLICE, _MANY_SLICES = 0.12, 0.04
 
 
 def find_torn_volumes(data: Array, axis: int) -> Mask:
@@ -45,19 +46,18 @@ def find_torn_volumes(data: Array, axis: int) -> Mask:
 
 def find_stripes(data: Array, table: GradientTable, axis: int) -> list[Finding]:
     """Look for slices that are off in all volumes of a shell, which no other volume can mend."""
-    bends = []
-    for triple in _successive(data, axis, 3):
-        below, own, above = np.log(np.maximum(triple, 1e-30))
-        bends.append(np.median(own - (below + above) / 2, axis=0))
-    if len(bends) < _FEWEST_SLICES:
+    shells = np.array([table.shells == b for b in np.unique(table.shells)], np.float32).T
+    sizes = []
+    for slices in _successive(data, axis, len(_STRIPE)):
+        stripes = np.tensordot(_STRIPE, np.log(np.maximum(slices @ shells, 1e-30)), 1)
+        # Stripes that all shells share cancel in the models while the head is still, so they count half.
+        stripes = np.column_stack([stripes[:, 0] / 2, stripes[:, 1:] - stripes[:, :1]])
+        middle = np.median(stripes, axis=0)
+        error = MAD_TO_SD * np.median(np.abs(stripes - middle), axis=0) / np.sqrt(len(stripes))
+        sizes.append(np.abs(middle) * (np.abs(middle) > SIGNIFICANT * error))
+    if len(sizes) < _FEWEST_SLICES:
         return []
-    profiles = np.array(
-        [np.median(np.array(bends)[:, table.shells == b], axis=1) for b in np.unique(table.shells)]
-    )
-    profiles -= profiles.mean(axis=1, keepdims=True)
-    # Stripes that all shells share cancel in the models unless the head moves, so they may be twice as deep.
-    sizes = np.abs(np.vstack([profiles[0] / 2, profiles[1:] - profiles[0]]))
-    if sizes.max() < _ONE_SLICE and np.quantile(sizes, 0.75, axis=1).max() < _MANY_SLICES:
+    if np.max(sizes) < _ONE_SLICE and np.quantile(sizes, 0.75, axis=0).max() < _MANY_SLICES:
         return []
     text = (
         "In all volumes of one b-value, some slices are darker or brighter than their neighbours, so no "
