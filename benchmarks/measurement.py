@@ -25,6 +25,7 @@ from threadpoolctl import threadpool_limits
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.cli.outside_denoiser import run_command, split_command
 from kpca_bids.denoise import METHODS, denoise
+from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES, Estimate, Measurement, estimate
@@ -34,7 +35,6 @@ from kpca_bids.evaluate.measurement.probe import Denoiser
 from kpca_bids.evaluate.measurement.sample import draw_sample
 from kpca_bids.evaluate.phantom.protocols import make_protocol
 from kpca_bids.evaluate.phantom.scan import Phantom, make_phantom
-from kpca_bids.evaluate.residuals import expected_magnitude
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids.names import beside
 from kpca_bids.io.gradients import GradientTable

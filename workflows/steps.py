@@ -164,6 +164,12 @@ _TABLE = (
          series=_BOTH, wanted=_fitting,
          backends=Backends("MRtrix3", ("amp2response", "dwi2fod", "sh2peaks", "mrconvert"), automatic=False),
          copies=2.0, microseconds=(15, 0.3, 0)),
+    Step("checks", "checks:init_checks_node", title="check the maps",
+         needs="dwi bval bvec mask wm_mask", may_use="sigma raw=denoise.noisy audit",
+         methods="The maps were checked against the data: for volumes and regions that harmonics of low "
+                 "order do not explain, for a rotation of the gradient table under which the fibres "
+                 "continue better, and for a noise floor above the Rician one.",
+         is_model=True, series=_BOTH, copies=2.3),
     Step("evidence", "qc:init_quality_node", title="measure the quality",
          needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
                "noise_correlation=correlation denoise.parameters",
@@ -201,6 +207,7 @@ def choose_steps(
         reasons["compare"] = "its arms are fitted to all volumes, and some of these suit no fit"
     if reasons.get("tensor", "not wanted"):
         reasons.pop("select", None)
+        reasons.pop("checks", None)
     steps = tuple(name for name, reason in reasons.items() if not reason)
     skipped = {name: reason for name, reason in reasons.items() if reason}
     return register_first(steps) if settings.register_first and "motion" in steps else steps, skipped

@@ -59,6 +59,10 @@ _COLUMNS = {
     "brain_voxels": Column("Brain voxels", "The number of voxels in the brain mask."),
     "data_kind": Column("Kind of data", "magnitude, real (with negative values) or complex (with a phase)."),
     "rician": Column("Rician correction", "1 if the noise floor was removed, else 0."),
+    "noise_channels": Column(
+        "Channels in the noise floor",
+        "How many channels' sum of squares has the floor of the scan's air; 1 if it is Rician or unknown.",
+    ),
     "sigma": Column("Noise σ", "The noise map's median in the brain.", "arbitrary"),
     "sigma_noise_volumes": Column(
         "Noise σ, from noise-only volumes",

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.evaluate.residuals import expected_magnitude
+from kpca_bids.denoise.noise.rician import expected_magnitude
 
 _MOST_SAMPLED_VALUES = 1_500_000
 _MARGIN = 4
@@ -39,6 +39,8 @@ class ScanPair:
         Each volume's noise over `sigma`.
     set_aside : ints
         The input's volumes that these arrays lack.
+    channels : float
+        Those of the floor that was taken out.
     """
 
     raw: Array
@@ -50,6 +52,7 @@ class ScanPair:
     origin: tuple[int, ...] = (0, 0, 0)
     scales: Array | None = None
     set_aside: tuple[int, ...] = ()
+    channels: float = 1
 
     @cached_property
     def numbers(self) -> Array:
@@ -91,6 +94,6 @@ class ScanPair:
 
     def _normalised_residual(self, raw: Array, denoised: Array, sigma: Array) -> Array:
         # The floor follows the anatomy, and taking it out was asked for: it is no part of the residual.
-        removed = raw - (expected_magnitude(denoised, sigma) if self.rician else denoised)
+        removed = raw - (expected_magnitude(denoised, sigma, self.channels) if self.rician else denoised)
         usable = (sigma > 0) & (raw != denoised)
         return np.asarray(np.divide(removed, sigma, out=np.zeros_like(removed), where=usable))

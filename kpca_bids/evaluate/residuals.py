@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from kpca_bids.arrays import Array
 
@@ -72,13 +71,6 @@ def anatomy_test(signal: Array, residuals: Array) -> AnatomyTest | None:
     rest = max(variances[leading:].mean(), _SMALLEST_RESIDUAL_VARIANCE)
     sampling_error = (2 / voxels) ** 0.5
     return AnatomyTest(float(variances[:leading].max() / rest), _ANATOMY_MARGIN + 4 * sampling_error)
-
-
-def expected_magnitude(signal: Array, sigma: Array) -> Array:
-    """The mean of a Rician variable: what `signal` looks like with its noise floor put back."""
-    half = np.square(np.divide(signal, sigma, out=np.zeros(signal.shape), where=sigma > 0)) / 4
-    laguerre = (1 + 2 * half) * special.i0e(half) + 2 * half * special.i1e(half)
-    return np.where(sigma > 0, sigma * (np.pi / 2) ** 0.5 * laguerre, signal).astype(np.float32)
 
 
 def _variance_along_components(signal: Array, residuals: Array) -> Array:

@@ -95,7 +95,8 @@ def signal_losses(cells: Mapping[str, Any]) -> Iterator[Finding]:
 
 
 def _noise_floor(cells: Mapping[str, Any]) -> Iterator[Finding]:
-    low = [b for b in shells_of(cells) if cells[f"snr_before_b{b}"] < LOW_SNR]
+    limit = LOW_SNR * cells.get("noise_channels", 1) ** 0.5
+    low = [b for b in shells_of(cells) if cells[f"snr_before_b{b}"] < limit]
     if low and cells.get("data_kind") == "magnitude" and not cells.get("rician"):
         where = ", ".join(f"{cells[f'snr_before_b{b}']:.1f} at b={b}" for b in low)
         yield Finding(

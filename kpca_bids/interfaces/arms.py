@@ -90,7 +90,9 @@ class PrepareArms(ScanInterface):
         scales = volume_scales(result.parameters, len(shells))
         with np.errstate(invalid="ignore", over="ignore"):
             pair = ScanPair(
-                data[box], denoised[box], sigma[box], mask[box], shells, inputs.rician, scales=scales
+                *(data[box], denoised[box], sigma[box], mask[box], shells, inputs.rician),
+                scales=scales,
+                channels=result.parameters.get("channels", 1),
             )
             self._results["mppca_metrics"] = assess(pair).metrics
             if not inputs.resampled:

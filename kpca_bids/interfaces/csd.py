@@ -70,8 +70,9 @@ class FitCsd(ScanInterface):
 
 def _warnings(result: CsdResult, table: GradientTable) -> Iterator[str]:
     if result.response_voxels == 0:
-        sentence = "No white matter was found, so the fibre orientation maps are empty. Check the brain mask."
-        yield Finding("no-white-matter", sentence)
+        cause = "The mask seems to hold one liquid." if result.liquid else "Check the brain mask."
+        sentence = f"No white matter was found, so the fibre orientation maps are empty. {cause}"
+        yield Finding("no-white-matter", sentence, "warning" if result.liquid else "problem")
         return
     if result.response_voxels < _FEW_RESPONSE_VOXELS:
         yield Finding(

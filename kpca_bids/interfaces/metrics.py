@@ -186,6 +186,7 @@ class MeasureRun(MeasureModels):
             origin=region.origin,
             scales=volume_scales(inputs.parameters, len(shells)),
             set_aside=self._set_aside,
+            channels=inputs.parameters.get("channels", 1),
         )
         found = quality.assess(pair)
         metrics |= found.metrics

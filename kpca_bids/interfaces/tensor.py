@@ -5,12 +5,12 @@ from nipype.interfaces.base import File, traits
 
 from kpca_bids.arrays import Array
 from kpca_bids.audit.maps import implausible_maps
+from kpca_bids.evaluate.checks.continuity import orientation_findings
 from kpca_bids.interfaces.external.fsl import dtifit
 from kpca_bids.interfaces.scan import BackendInputSpec, ReportingOutputSpec, ScanInterface, grid_of
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import Image
 from kpca_bids.io.maps import load_mask
-from kpca_bids.models.gradient_check import gradient_warning
 from kpca_bids.models.mask import tissue_masks
 from kpca_bids.models.requirements import tensor_skip_reason, tensor_volumes
 from kpca_bids.models.tensor import fit_tensor, tensor_input
@@ -49,10 +49,8 @@ class FitTensor(ScanInterface):
         for name, values in (vars(maps) | {"wm_mask": white, "gm_mask": grey}).items():
             self._save(name, values, image)
 
-        warning = gradient_warning(maps.v1, maps.fa, white, image.affine)
-        self._results["warnings"] = ([warning] if warning else []) + implausible_maps(
-            maps.fa[mask], maps.md[mask]
-        )
+        turned = orientation_findings(maps.v1, maps.fa, white, image.affine)
+        self._results["warnings"] = turned + implausible_maps(maps.fa[mask], maps.md[mask])
         volumes = tensor_volumes(table)
         self._describe(
             FitMethod="wls" if self.inputs.weighted else "ols",

@@ -19,6 +19,7 @@ from kpca_bids.voxels import gather, scatter
 TISSUES = ("WM", "GM", "CSF")
 _RESPONSE_VOXELS = 300  # as in MRtrix's dwi2response tournier
 _FEWEST_RESPONSE_VOXELS = 10
+_ONE_SUBSTANCE = 1.25  # the highest tenth of MD over the lowest; CSF puts a head far above it
 _SPHERE = np.sqrt(4 * np.pi)  # a function's first coefficient over its mean
 
 Deconvolver = Callable[[CsdInput], tuple[Array, Array, Array]]
@@ -41,6 +42,8 @@ class CsdResult:
     order, response_voxels
     response_fa
         The median FA of those voxels.
+    liquid
+        Whether white matter is lacking because the mask holds one liquid, as a test object does.
     """
 
     fod: Array
@@ -51,6 +54,7 @@ class CsdResult:
     order: int
     response_voxels: int
     response_fa: float = 0.0
+    liquid: bool = False
 
 
 def fit_csd(
@@ -88,7 +92,8 @@ def fit_csd(
     size, white = len(degrees(order)), usable & wm_mask
     if not white.any():
         fod = np.zeros((*mask.shape, size), dtype=np.float32)
-        return CsdResult(fod, np.zeros_like(fod[..., : 3 * PEAK_COUNT]), None, {}, bvalues, order, 0)
+        peaks = np.zeros_like(fod[..., : 3 * PEAK_COUNT])
+        return CsdResult(fod, peaks, None, {}, bvalues, order, 0, liquid=_is_liquid(tensors.md[usable]))
 
     to_world = Grid(mask.shape, affine).bvec_axes
     single_fibre = _single_fibre_voxels(tensors.fa * white, white, usable)
@@ -116,6 +121,10 @@ def fit_csd(
         len(single_fibre),
         float(np.median(tensors.fa[usable][single_fibre])),
     )
+
+
+def _is_liquid(md: Array) -> bool:
+    return bool(md.size and np.percentile(md, 90) < _ONE_SUBSTANCE * np.percentile(md, 10))
 
 
 def _single_fibre_voxels(fa: Array, white: Mask, usable: Mask) -> Array:

@@ -3,7 +3,13 @@ import pytest
 from scipy import stats
 
 from kpca_bids.denoise import denoise
-from kpca_bids.denoise.noise.rician import correct_sigma, remove_floor, rician_mean, rician_variance
+from kpca_bids.denoise.noise.rician import (
+    correct_sigma,
+    expected_magnitude,
+    magnitude_moments,
+    remove_floor,
+    signal_below,
+)
 from kpca_bids.evaluate.phantom.scan import make_phantom
 
 GRID = (16, 16, 10)
@@ -17,15 +23,19 @@ def magnitudes(snr, channels=1):
 
 
 def test_moments_match_scipy():
-    snr = np.array([0, 0.5, 1, 2, 5, 11])
-    np.testing.assert_allclose([rician_mean(snr), rician_variance(snr)], stats.rice.stats(snr), rtol=1e-8)
+    snr, *moments = magnitude_moments(1)
+    np.testing.assert_allclose(moments, stats.rice.stats(snr), rtol=1e-8)
+    snr, mean, _ = magnitude_moments(8)
+    for index in (0, 20, 100):
+        assert mean[index] == pytest.approx(stats.ncx2(16, snr[index] ** 2).expect(np.sqrt), rel=1e-6)
 
 
-def test_removing_the_floor_inverts_the_mean():
+@pytest.mark.parametrize("channels", [1, 8, 128])
+def test_removing_the_floor_inverts_the_mean(channels):
     snr = np.array([0.2, 0.5, 1, 2, 5, 11, 13, 100, 1e6])
-    values = (7 * rician_mean(snr)).reshape(1, 1, 1, -1)
-    remove_floor(values, np.full((1, 1, 1), 7.0))
-    np.testing.assert_allclose(values.ravel(), 7 * snr, atol=0.003)
+    values = expected_magnitude(7 * snr, np.full(9, 7.0), channels).reshape(1, 1, 1, -1)
+    remove_floor(values, np.full((1, 1, 1), 7.0), channels)
+    np.testing.assert_allclose(values.ravel(), 7 * snr, atol=0.003, rtol=1e-6)
 
 
 def test_what_is_no_magnitude_is_left_alone():
@@ -53,6 +63,16 @@ def test_several_channels_are_never_overcorrected(channels, snr):
     remove_floor(corrected, sigma)
     assert sigma.max() < 1.02
     assert snr < corrected.min() <= corrected.max() < data.mean()
+
+
+@pytest.mark.parametrize(("channels", "snr"), [(4, 3), (8, 5), (32, 8), (32, 200)])
+def test_the_floor_of_several_channels_is_removed_if_they_are_known(channels, snr):
+    data = magnitudes(snr, channels)
+    sigma = correct_sigma(data, np.full(GRID, data.std()), channels)
+    corrected = np.full((*GRID, 1), data.mean())
+    remove_floor(corrected, sigma, channels)
+    assert (sigma.mean(), corrected.mean()) == pytest.approx((1, snr), rel=0.03)
+    assert signal_below(data.mean(), data.std(), channels) == pytest.approx(snr, rel=0.03)
 
 
 def test_high_snr_tissue_and_zeros_hardly_change():

@@ -8,6 +8,7 @@ import pytest
 from scipy import ndimage, signal
 
 from kpca_bids.denoise import denoise
+from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import CELLS, FIGURES
 from kpca_bids.evaluate.measurement.methods import find_noise, measure_method
@@ -16,7 +17,6 @@ from kpca_bids.evaluate.measurement.probe import Noise
 from kpca_bids.evaluate.measurement.sample import draw_sample, white_matter
 from kpca_bids.evaluate.measurement.spare import quiet_variance
 from kpca_bids.evaluate.phantom.scan import make_phantom, spread_directions
-from kpca_bids.evaluate.residuals import expected_magnitude
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids.names import beside
 from kpca_bids.io.images import voxel_size

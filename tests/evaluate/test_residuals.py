@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from kpca_bids.evaluate.residuals import anatomy_test, expected_magnitude, residual_density, residual_moments
+from kpca_bids.denoise.noise.rician import expected_magnitude
+from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
 
 VOXELS, VOLUMES = 20_000, 30
 

@@ -82,6 +82,13 @@ def test_no_white_matter_gives_empty_maps(deconvolve):
     assert not result.fod.any()
 
 
+def test_a_liquid_is_told_from_a_head_without_white_matter(mixed):
+    scan, _, _ = mixed
+    assert not fit(scan, deconvolve_builtin, white=~scan.mask).liquid
+    water = np.broadcast_to(scan.data[-1], scan.data.shape)
+    assert fit(scan, deconvolve_builtin, water, white=~scan.mask).liquid
+
+
 def test_peaks_are_found_between_the_search_directions():
     fibres = unit(np.random.default_rng(0).standard_normal((200, 3)))
     fod = basis(fibres, 8)

@@ -8,12 +8,12 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.denoise import denoise, estimate_noise
+from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import Measurement
 from kpca_bids.evaluate.measurement.probe import STEP, Noise, draw_probe
 from kpca_bids.evaluate.measurement.sample import Sample, draw_sample
-from kpca_bids.evaluate.residuals import expected_magnitude
 
 # The sample's size, for under a third of the denoiser's time. The default hurries over the background.
 _SHARE_OF_BRAIN, _SHARE_OF_GRID = 0.12, 0.4
@@ -49,7 +49,7 @@ def measure_method(
     its b-values. Some of their noise reaches this run, so they are probed too.
     """
     method, rician = parameters["method"], bool(parameters["rician"])
-    eigen = parameters["noise_method"] == "eigen"
+    eigen, channels = parameters["noise_method"] == "eigen", parameters.get("channels", 1)
     sigma, scales = np.nan_to_num(sigma), volume_scales(parameters, len(shells))
     # Any other map is what the method believed, and may be far from the noise in the image.
     trusted = method == "kpca" and eigen and not rician
@@ -84,10 +84,10 @@ def measure_method(
             like=parameters,
         )
         own = result.data[..., : len(shells)]
-        return _with_floor(own, result.sigma, scales, twice.core) if rician else own
+        return _with_floor(own, result.sigma, scales, twice.core, channels) if rician else own
 
     if rician:
-        denoised = _with_floor(denoised.copy(order="F"), sigma, scales, bench.brain)
+        denoised = _with_floor(denoised.copy(order="F"), sigma, scales, bench.brain, channels)
     try:
         return bench.measure(denoised, rerun, sample)
     except InputError:
@@ -101,8 +101,8 @@ def _probed(partner: Array, sample: Sample, noise: Noise, seed: int) -> Array:
     return noisy + step if sample.is_whole else np.concatenate([noisy + step, noisy - step], axis=2)
 
 
-def _with_floor(denoised: Array, sigma: Array, scales: Array, where: Mask) -> Array:
+def _with_floor(denoised: Array, sigma: Array, scales: Array, where: Mask, channels: float) -> Array:
     """Put the noise floor back, in place: taking it out was asked for, and is no error."""
     for volume, scale in zip(np.moveaxis(denoised, 3, 0), scales, strict=True):
-        volume[where] = expected_magnitude(volume[where], scale * sigma[where])
+        volume[where] = expected_magnitude(volume[where], scale * sigma[where], channels)
     return denoised

@@ -1,8 +1,13 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
+from kpca_bids.correct.transforms import Grid
+from kpca_bids.evaluate.checks.continuity import orientation_findings
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.models.gradient_check import gradient_warning
 from kpca_bids.models.mask import tissue_masks
 from kpca_bids.models.tensor import fit_tensor
 from tests.models.scans import AFFINES, REAL, head_scan, real_scan, ring_scan
@@ -17,10 +22,12 @@ FAULTS = [
 ]
 
 
-def check(scan, order=(0, 1, 2), signs=1):
-    table = GradientTable(scan.table.bvals, scan.table.bvecs[:, order] * signs)
+def check(scan, order=(0, 1, 2), signs=1, turn=None):
+    bvecs = scan.table.bvecs[:, order] * signs
+    table = GradientTable(scan.table.bvals, bvecs if turn is None else bvecs @ turn.T)
     maps = fit_tensor(scan.data, table, scan.mask)
-    return gradient_warning(maps.v1, maps.fa, tissue_masks(maps.fa, maps.md, scan.mask)[0], scan.affine)
+    found = orientation_findings(maps.v1, maps.fa, tissue_masks(maps.fa, maps.md, scan.mask)[0], scan.affine)
+    return found[0] if found else None
 
 
 def assert_faults_are_named(scan, faults):
@@ -41,6 +48,24 @@ def test_real_scans_raise_an_alarm_only_with_a_wrong_table(shared_data, name):
     assert_faults_are_named(real_scan(shared_data, name), FAULTS if name == "prisma" else FAULTS[1:2])
 
 
+def test_a_table_in_the_scanners_frame_is_named(shared_data):
+    scan = real_scan(shared_data, "prisma")
+    assert "scanner's frame" in check(scan, turn=Grid(scan.mask.shape, scan.affine).bvec_axes)
+
+
+def test_any_other_turn_is_measured():
+    warning = check(ring_scan(), turn=Rotation.from_rotvec([20, 20, 10], degrees=True).as_matrix())
+    assert int(re.search(r"by (\d+)°", warning)[1]) == pytest.approx(30, abs=3)
+
+
+def test_thick_slices_raise_no_alarm(shared_data):
+    scan = real_scan(shared_data, "prisma")
+    data = scan.data.reshape(72, 72, 18, 2, -1).mean(axis=3)
+    thick = replace(scan, data=data, mask=scan.mask[:, :, ::2], affine=scan.affine @ np.diag([1, 1, 2, 1]))
+    assert check(thick) is None
+    assert "(x, -y, z)" in check(thick, signs=[1, -1, 1])
+
+
 def test_negating_every_axis_is_no_fault():
     assert check(ring_scan(), signs=-1) is None
 
@@ -53,4 +78,4 @@ def test_says_nothing_where_no_bundles_show(options):
 def test_says_nothing_of_noise():
     v1 = np.random.default_rng(0).standard_normal((12, 12, 12, 3))
     v1 /= np.linalg.norm(v1, axis=3, keepdims=True)
-    assert gradient_warning(v1, np.ones((12,) * 3), np.ones((12,) * 3, bool), np.eye(4)) is None
+    assert not orientation_findings(v1, np.ones((12,) * 3), np.ones((12,) * 3, bool), np.eye(4))
