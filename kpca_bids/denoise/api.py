@@ -120,7 +120,8 @@ def denoise(
     exclude : (M,) bool array, optional
         Volumes to leave as they are and keep out of the noise estimate, such as trace images.
     rician : bool
-        Remove the noise floor's bias from magnitude data, and correct the noise map for it.
+        Remove the noise floor's bias from magnitude data, and correct the noise map for it. The floor is
+        measured in the air, so that of a sum of squares over several coils is removed too.
     seed : int
         Seeds SURE's probe.
     nthreads, mem_gb : optional
@@ -163,6 +164,7 @@ def denoise(
         request = _Request(
             method, noise_method, _patch(job, method, patch_size), spacing, rician, seed, mem_gb, like or {}
         )
+        job = noise.with_channels(job, like) if rician else job
         frame = _steady(job, method, spacing, np.zeros((job.data.shape[3], 6)) if like else poses)
         return _run(replace(job, warnings=job.warnings + notices), request, frame, wanted, given)
 
@@ -188,6 +190,7 @@ def estimate_noise(
     noise_method = _noise_method(method, noise_method)
     with start_workers(_threads(nthreads), progress) as workers:
         job = prepare(data, bvals, b0_threshold, exclude, overwrite, workers)
+        job = noise.with_channels(job) if rician else job
         frame = _steady(job, method, check_voxel_size(voxel_size), poses)
         with aligned(job, frame, job.screening.valid) as (job, _):
             job, found = noise.survey(job, rician)
@@ -231,6 +234,7 @@ def _run(job: Job, request: _Request, frame: HeadFrame, wanted: Mask, given: Arr
         "noise_method": request.noise_method if given is None else "given",
         "patch_size": list(request.patch),
         "rician": request.rician,
+        **({"channels": job.channels} if job.channels > 1 else {}),
         "seed": request.seed,
         **chosen,
         **({"interleaved_images": list(grid.strides)} if grid.images > 1 else {}),

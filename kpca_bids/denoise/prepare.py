@@ -29,6 +29,7 @@ class Job:
     warnings: tuple[str, ...]
     workers: Workers
     held_bytes: int = 0  # memory beside the data, for what a move into the head's frame set aside
+    channels: float = 1  # of the noise floor, where that is to be removed
 
 
 def prepare(

@@ -69,10 +69,13 @@ class FitCsd(ScanInterface):
 
 
 def _warnings(result: CsdResult, table: GradientTable) -> Iterator[str]:
+    if result.liquid and result.response_fa < _FLAT_RESPONSE_FA:
+        sentence = "The mask seems to hold one liquid and no fibres, so the fibre orientations mean nothing."
+        yield Finding("no-white-matter", sentence)
+        return
     if result.response_voxels == 0:
-        cause = "The mask seems to hold one liquid." if result.liquid else "Check the brain mask."
-        sentence = f"No white matter was found, so the fibre orientation maps are empty. {cause}"
-        yield Finding("no-white-matter", sentence, "warning" if result.liquid else "problem")
+        sentence = "No white matter was found, so the fibre orientation maps are empty. Check the brain mask."
+        yield Finding("no-white-matter", sentence, "problem")
         return
     if result.response_voxels < _FEW_RESPONSE_VOXELS:
         yield Finding(

@@ -43,7 +43,7 @@ class CsdResult:
     response_fa
         The median FA of those voxels.
     liquid
-        Whether white matter is lacking because the mask holds one liquid, as a test object does.
+        Whether MD is nearly the same throughout the mask, as in a test object.
     """
 
     fod: Array
@@ -90,10 +90,11 @@ def fit_csd(
         signals, usable = gather(data, usable, volumes)
     bvalues, shells = np.unique(table.shells[volumes], return_inverse=True)
     size, white = len(degrees(order)), usable & wm_mask
+    liquid = _is_liquid(tensors.md[usable])
     if not white.any():
         fod = np.zeros((*mask.shape, size), dtype=np.float32)
         peaks = np.zeros_like(fod[..., : 3 * PEAK_COUNT])
-        return CsdResult(fod, peaks, None, {}, bvalues, order, 0, liquid=_is_liquid(tensors.md[usable]))
+        return CsdResult(fod, peaks, None, {}, bvalues, order, 0, liquid=liquid)
 
     to_world = Grid(mask.shape, affine).bvec_axes
     single_fibre = _single_fibre_voxels(tensors.fa * white, white, usable)
@@ -120,6 +121,7 @@ def fit_csd(
         order,
         len(single_fibre),
         float(np.median(tensors.fa[usable][single_fibre])),
+        liquid,
     )
 
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
+from kpca_bids.denoise import denoise
 from kpca_bids.denoise.noise.floor import count_channels
-from kpca_bids.evaluate.phantom.scan import make_phantom
+from kpca_bids.evaluate.phantom.scan import Tissue, make_phantom
 from tests.models.scans import real_scan
 
 HEAD = make_phantom((30, 36, 12), shells={2000: 12}, snr=np.inf)
@@ -39,3 +40,12 @@ def test_signed_and_missing_values_have_no_floor():
 @pytest.mark.parametrize(("name", "channels"), [("trio", 1), ("philips", 1), ("object", 16)])
 def test_real_scans(shared_data, name, channels):
     assert count(real_scan(shared_data, name).data) == pytest.approx(channels, rel=0.1)
+
+
+def test_the_rician_correction_removes_the_floor_that_is_there():
+    data = sum_of_squares(HEAD.truth, 8)
+    result = denoise(data, HEAD.bvals, rician=True, nthreads=1)
+    weighted = (HEAD.labels == Tissue.WM)[..., None] & (HEAD.bvals > 0)
+    before, after = ((values - HEAD.truth)[weighted].mean() for values in (data, result.data))
+    assert abs(after) < 0.25 * before
+    assert result.parameters["channels"] == pytest.approx(8, rel=0.08)

@@ -1,7 +1,8 @@
 """Chooses among the noise maps, and judges the one in use."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -103,6 +104,13 @@ def _homomorphic(job: Job, scales: Array) -> Array:
     return homomorphic_sigma(scores.transpose(2, 1, 0, 3), usable, nthreads=job.workers.threads)
 
 
+def with_channels(job: Job, like: Mapping[str, Any] | None = None) -> Job:
+    """Measure the floor, before anything is moved. A part of a scan has the floor of the whole."""
+    from .floor import count_channels  # needs SciPy, which is slow to import
+
+    return replace(job, channels=like.get("channels", 1) if like else count_channels(job.data, job.volumes))
+
+
 def remove_floor(job: Job, found: Survey, sigma: Array) -> None:
     """Remove the Rician bias from the denoised volumes, in place. Only `sigma` is still taken apart."""
     from . import rician  # needs SciPy, which is slow to import
@@ -110,7 +118,7 @@ def remove_floor(job: Job, found: Survey, sigma: Array) -> None:
     # Too high a σ, from another map, would subtract signal.
     sigma = found.interleaving.together(np.minimum(sigma, found.per_channel(found.eigen.sigma)))
     for volume, scale in zip(job.volumes, found.scales, strict=True):
-        rician.remove_floor(job.data[..., volume : volume + 1], sigma * scale)
+        rician.remove_floor(job.data[..., volume : volume + 1], sigma * scale, job.channels)
 
 
 def _floor_factor(job: Job, spread: Array) -> Array:
@@ -120,7 +128,7 @@ def _floor_factor(job: Job, spread: Array) -> Array:
     if job.screening.signed and not is_magnitude(job.data):
         raise InputError("The Rician correction is for magnitude images, but this one has negative values.")
     spread = np.maximum(spread, np.float32(1e-30))
-    return np.maximum(correct_sigma(_select(job.data, job.volumes), spread) / spread, 1)
+    return np.maximum(correct_sigma(_select(job.data, job.volumes), spread, job.channels) / spread, 1)
 
 
 def noise_warnings(sigma: Array, found: Survey, wanted: Mask) -> tuple[str, ...]:

@@ -194,12 +194,16 @@ def test_csd_writes_peaks_in_world_space_and_nothing_else(choice, folder):
     assert {path.name for path in (folder / "outer").rglob("*.nii*")} == {"fod.nii.gz", "peaks.nii.gz"}
 
 
-def test_a_round_response_is_a_problem(folder):
+@pytest.mark.parametrize(
+    ("csf", "found"), [(0.1, ("flat-response", "problem")), (1, ("no-white-matter", "warning"))]
+)
+def test_a_round_response_is_a_problem_unless_all_is_one_liquid(folder, csf, found):
     scan = crossing_scan()
     scan.data[..., 1:] = 0.03 * scan.data[..., 1:] + 300
+    scan.data[:3, ..., 1:] *= csf
     files = scan.write(folder / "in")
     warnings = FitCsd(**files, wm_mask=files["mask"]).run().outputs.warnings
-    assert [(warning.code, warning.level) for warning in warnings] == [("flat-response", "problem")]
+    assert [(warning.code, warning.level) for warning in warnings] == [found]
 
 
 def test_brain_mask_interface(folder):
