@@ -8,14 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.motion.frame import HeadFrame
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
 from kpca_bids.resources import available_cpus
 
 from . import mppca
-from .in_frame import aligned, frame_of
+from .in_frame import Steadied, aligned, steady
 from .kpca import image as kpca
 from .noise import maps as noise
 from .noise.maps import DEFAULT_NOISE_METHOD, NOISE_METHODS
@@ -41,11 +40,14 @@ class NoiseEstimate:
         Its correlation between neighbouring voxels, along each axis.
     volume_scales : (M,) array
         Each volume's noise over `sigma`. All are 1, unless some volumes are clearly noisier than others.
+    poses : (M, 6) array
+        The head's, in whose frame the noise was mapped, as `denoise` takes them. All are 0 for a still head.
     """
 
     sigma: Array
     correlation: tuple[float, float, float]
     volume_scales: Array = field(default_factory=lambda: np.ones(1))
+    poses: Array = field(default_factory=lambda: np.zeros((1, 6)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,10 +97,12 @@ def denoise(
     overwrite: bool = False,
     like: Mapping[str, Any] | None = None,
     poses: ArrayLike | None = None,
+    slice_axis: int | None = None,
 ) -> DenoiseResult:
     """Remove thermal noise from a diffusion scan.
 
     ``kpca`` aligns the volumes of a head that moved, denoises them, and takes each back to its own position.
+    Dropped or spiked slices take no part, and come back as they were.
 
     Parameters
     ----------
@@ -137,6 +141,8 @@ def denoise(
         The head's pose in each volume, as in ``parameters["poses"]``: a shift in voxels, and a rotation
         vector in degrees about the grid's centre, along the array's axes. ``kpca`` then looks neither for
         motion nor for bad slices. All zeros denoise the series as it lies.
+    slice_axis : {0, 1, 2}, optional
+        Where to look for bad slices. By default it follows from the data.
 
     Raises
     ------
@@ -165,8 +171,10 @@ def denoise(
             method, noise_method, _patch(job, method, patch_size), spacing, rician, seed, mem_gb, like or {}
         )
         job = noise.with_channels(job, like) if rician else job
-        frame = _steady(job, method, spacing, np.zeros((job.data.shape[3], 6)) if like else poses)
-        return _run(replace(job, warnings=job.warnings + notices), request, frame, wanted, given)
+        if like and rician:  # a magnitude, of which aligning may have made some values negative
+            job = replace(job, screening=replace(job.screening, signed=False))
+        head = steady(job, spacing, poses, slice_axis, wanted=method == "kpca" and not like)
+        return _run(replace(job, warnings=job.warnings + notices), request, head, wanted, given)
 
 
 def estimate_noise(
@@ -184,6 +192,7 @@ def estimate_noise(
     progress: bool = False,
     overwrite: bool = False,
     poses: ArrayLike | None = None,
+    slice_axis: int | None = None,
 ) -> NoiseEstimate:
     """Map the noise as `denoise` would with the same arguments, without denoising."""
     rician, noise_method, _ = rician_options(np.iscomplexobj(data), rician, noise_method)
@@ -191,7 +200,7 @@ def estimate_noise(
     with start_workers(_threads(nthreads), progress) as workers:
         job = prepare(data, bvals, b0_threshold, exclude, overwrite, workers)
         job = noise.with_channels(job) if rician else job
-        frame = _steady(job, method, check_voxel_size(voxel_size), poses)
+        frame = steady(job, check_voxel_size(voxel_size), poses, slice_axis, wanted=method == "kpca").frame
         with aligned(job, frame, job.screening.valid) as (job, _):
             job, found = noise.survey(job, rician)
             sigma = noise.map_noise(job, found, method, noise_method, _patch(job, method, patch_size))
@@ -199,6 +208,7 @@ def estimate_noise(
         sigma=found.interleaving.together(sigma),
         correlation=found.correlation,
         volume_scales=_volume_scales(job, found),
+        poses=frame.poses,
     )
 
 
@@ -214,9 +224,9 @@ class _Request:
     like: Mapping[str, Any]
 
 
-def _run(job: Job, request: _Request, frame: HeadFrame, wanted: Mask, given: Array | None) -> DenoiseResult:
+def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array | None) -> DenoiseResult:
     """Map the noise and denoise in the head's frame, and then remove the noise floor."""
-    with aligned(job, frame, wanted if given is None else wanted & (given > 0)) as (inner, region):
+    with aligned(job, head.frame, wanted if given is None else wanted & (given > 0)) as (inner, region):
         inner, found = noise.survey(inner, request.rician)
         grid = found.interleaving
         sigma, spread, chosen = _map_and_denoise(
@@ -225,6 +235,7 @@ def _run(job: Job, request: _Request, frame: HeadFrame, wanted: Mask, given: Arr
         grid.put_together(job.data)
     if request.rician and not found.noise_free:
         noise.remove_floor(job, found, sigma * grid.apart(wanted))
+    head.put_back(job.data)
     job.screening.blank_missing(job.data)
 
     width, rank = (grid.together(chosen.pop(name)) if name in chosen else None for name in ("width", "rank"))
@@ -240,14 +251,14 @@ def _run(job: Job, request: _Request, frame: HeadFrame, wanted: Mask, given: Arr
         **({"interleaved_images": list(grid.strides)} if grid.images > 1 else {}),
         **({"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}),
         **({} if job.phase is None else {"phase": job.phase}),
-        **({"poses": frame.poses.tolist()} if frame.moved.any() else {}),
+        **head.parameters,
     }
     return DenoiseResult(
         data=job.data,
         sigma=grid.together(sigma),
         correlation=found.correlation,
         parameters=parameters,
-        warnings=job.warnings + noise.noise_warnings(spread, found, grid.apart(wanted)),
+        warnings=(*job.warnings, *head.warnings, *noise.noise_warnings(spread, found, grid.apart(wanted))),
         width=width,
         rank=rank,
         volume_scales=scales,
@@ -269,11 +280,6 @@ def _map_and_denoise(
         return sigma, spread, _apply(job, request, wanted & (spread > 0), spread, found)
     maps = ("width", "rank") if method == "kpca-paper" else ()
     return sigma, spread, {name: np.zeros(wanted.shape, np.float32) for name in maps}
-
-
-def _steady(job: Job, method: str, spacing: Array, poses: ArrayLike | None) -> HeadFrame:
-    """Return the frame in which `method` denoises. The published methods know of no motion."""
-    return frame_of(job, spacing, poses if method == "kpca" else np.zeros((job.data.shape[3], 6)))
 
 
 def _volume_scales(job: Job, found: noise.Survey) -> Array:

@@ -1,13 +1,16 @@
 """Takes a series into the head's frame for denoising, in place, and brings the result back."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.correct.motion.frame import HeadFrame, Overhang
 from kpca_bids.correct.motion.frame_search import find_frame
 from kpca_bids.errors import InputError
@@ -18,14 +21,40 @@ from .prepare import Job
 _FADE = 6
 
 
-def frame_of(job: Job, spacing: Array, poses: ArrayLike | None) -> HeadFrame:
-    """Find the head's frame, or check the `poses` that give it."""
-    if poses is None:
-        return find_frame(job.data, spacing, job.volumes, job.screening.valid, job.workers.map)
-    given, count = np.asarray(poses, float), job.data.shape[3]
+@dataclass(frozen=True)
+class Steadied:
+    """A series' frame, what the user should know of it, and how to give it its bad slices back."""
+
+    frame: HeadFrame
+    parameters: dict[str, Any]
+    warnings: Sequence[str] = ()
+    put_back: Callable[[Array], None] = lambda data: None
+
+
+def steady(
+    job: Job, spacing: Array, poses: ArrayLike | None, slice_axis: int | None, wanted: bool
+) -> Steadied:
+    """Find the head's frame, and mend the bad slices in place. Whoever gives `poses` has seen to both."""
+    count = job.data.shape[3]
+    given = np.zeros((count, 6)) if poses is None else np.asarray(poses, float)
     if given.shape != (count, 6) or not np.isfinite(given).all():
         raise InputError(f"The poses must be six finite numbers for each of the {count} volumes.")
-    return HeadFrame(given * np.isin(np.arange(count), job.volumes)[:, None], job.data.shape, spacing)
+    if slice_axis not in (None, 0, 1, 2):
+        raise InputError(f"The slice axis must be 0, 1 or 2, not {slice_axis}.")
+    if not wanted or poses is not None:
+        taking_part = np.isin(np.arange(count), job.volumes) & wanted
+        frame = HeadFrame(np.where(taking_part[:, None], given, 0), job.data.shape, spacing)
+        return Steadied(frame, pose_parameters(frame.poses))
+    frame = find_frame(job.data, spacing, job.volumes, job.screening.valid, job.workers.map)
+    bad = find_bad_slices(job.data, frame.matrices, slice_axis, job.volumes)
+    listed = {"slice_axis": bad.axis, "bad_slices": list(map(list, bad.places))} if bad.count else {}
+    put_back = partial(bad.put_back, acquired=bad.mend(job.data))
+    return Steadied(frame, pose_parameters(frame.poses) | listed, bad.left_as_acquired(), put_back)
+
+
+def pose_parameters(poses: Array) -> dict[str, Any]:
+    """Return the entry of a result's parameters that holds the poses. A still head has none."""
+    return {"poses": poses.tolist()} if poses.any() else {}
 
 
 @contextmanager

@@ -1,45 +1,47 @@
-"""Denoise the runs of one acquisition together, where the data show that this leaves less error."""
+"""Denoise the runs of one acquisition together, in one frame, unless their anatomy or their noise differs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.head import head_mask, mean_brightness
+from kpca_bids.correct.motion.frame import HeadFrame, matrix_pose
+from kpca_bids.correct.motion.frame_search import find_frame, find_move
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable, join_tables
+from kpca_bids.voxels import finite
 
-from .api import DenoiseResult, denoise
-from .matching import bright_part, displacement, like_images
-from .noise.volumes import read_noise
+from .api import DenoiseResult, denoise, estimate_noise
+from .in_frame import pose_parameters
+from .matching import displacement, like_images
+from .noise.volumes import FARTHEST, read_noise
 
-# In voxels. Beyond it the phantom gains nothing (docs/benchmarks/protocols.md); real repeats at 0.5 still do.
+# In voxels, once the runs are aligned. Beyond it the phantom gains nothing (benchmarks/protocols.py).
 MOST_DISPLACEMENT = 0.6
-_TRIAL_BOX = (48, 48, 24)  # the trial's own uncertainty is then about a thousandth of the noise's variance
-_LEAST_SAVING = 0.002  # of the noise's variance: twice that uncertainty
-# A saving must hold if the noise's variance is off by this share, since σ reads up to 7% off.
-_VARIANCE_DOUBT = 0.15
+# What leaves the shared frame's view keeps its noise. This share of the head costs about 4% more error.
+_MOST_OUT_OF_VIEW = 0.02
+_BOX = (48, 48, 24)  # the middle of the head, where the runs' noise is compared
 _SAME_CORRELATION = 0.15  # between neighbours; the runs of one real protocol differ by under 0.03
 # In a shorter run signal passes for noise: a real scan's correlation read 0.14 too high with 7 volumes.
 _VOLUMES_FOR_NOISE = 12
-_STEP = 0.3  # in σ: the denoiser makes discrete choices, which a smaller nudge would trip unevenly
-_SHARED_NOISE = 0.5  # correlation of two volumes' residuals; independent noise gives under 0.1
-
-_Denoiser = Callable[..., DenoiseResult]
+# Of two volumes, beyond what all others explain. Their signal alone leaves far less, and a copy 1.
+_SHARED_NOISE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A run: its name, its real (X, Y, Z, M) float32 data, and its own noise map if the user has one."""
+    """A run: its real (X, Y, Z, M) float32 data, and its noise map and poses where these are known."""
 
     name: str
     data: Array
     table: GradientTable
     sigma: Array | None = None
+    poses: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,42 +66,20 @@ class Share:
         scales = result.volume_scales[self.volumes] / typical
         parameters.pop("volume_scales", None)
         parameters |= {"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}
+        if poses := parameters.pop("poses", None):
+            parameters |= pose_parameters(np.array(poses)[self.volumes])
         sigma = result.sigma * np.float32(self.scale * typical) if self.run.sigma is None else self.run.sigma
         return replace(result, data=data, sigma=sigma, volume_scales=scales)
 
 
 def denoise_runs(runs: Sequence[Series], **options: Any) -> list[DenoiseResult]:
-    """Denoise runs on one grid, together where that helps. `options` are those of `denoise`."""
+    """Denoise runs on one grid, together where they are alike. `options` are those of `denoise`."""
     results: dict[Series, DenoiseResult] = {}
-    for joined, shares in arrange(runs, **options):
-        result = denoise(joined.data, joined.table.bvals, sigma=joined.sigma, **options)
+    aligning = options.get("method", "kpca") == "kpca"
+    for joined, shares in _arrange(runs, options.get("voxel_size", (1, 1, 1)), aligning):
+        result = denoise(joined.data, joined.table.bvals, sigma=joined.sigma, poses=joined.poses, **options)
         results |= {share.run: share.of(result) for share in shares}
     return [results[run] for run in runs]
-
-
-def arrange(runs: Sequence[Series], **options: Any) -> Iterator[tuple[Series, list[Share]]]:
-    """Yield each series to denoise, with the runs that take their result from it.
-
-    Runs are joined only if the head lies alike in them. Even then a run takes the joint result only
-    if a trial finds less error in it than in its own, so a long run may help a short one and stay alone.
-    """
-    sets, distances = _aligned_sets(runs)
-    for members in sets:
-        notices = {run: _displaced(run, members, distances) for run in members}
-        shares = []
-        if len(members) > 1:
-            scales, objections = _try_together(members, partial(denoise, **options))
-            for run, volumes, scale, objection in zip(
-                members, _places(members), scales, objections, strict=True
-            ):
-                partners = tuple(other.name for other in members if other is not run)
-                notices[run] += (_decision(partners, objection),)
-                if not objection:
-                    shares.append(Share(run, volumes, scale, partners, notices.pop(run)))
-            if shares:
-                yield join(members, scales), shares
-        for run, said in notices.items():
-            yield run, [Share(run, slice(None), 1.0, (), said)]
 
 
 def join(runs: Sequence[Series], scales: Sequence[float]) -> Series:
@@ -113,138 +93,139 @@ def join(runs: Sequence[Series], scales: Sequence[float]) -> Series:
     return Series(" + ".join(run.name for run in runs), data, table, np.mean(maps, axis=0) if maps else None)
 
 
+@dataclass(frozen=True)
+class _Member:
+    """A run in the frame of its set's longest run, with its noise over that one's."""
+
+    poses: Array
+    scale: float
+    sample: Array  # (N, M) differences between neighbours, which hold less signal than the voxels do
+
+
+def _arrange(runs: Sequence[Series], spacing: Any, aligning: bool) -> Iterator[tuple[Series, list[Share]]]:
+    """Yield each series to denoise, with the runs that take their result from it."""
+    notices: dict[Series, list[str]] = {run: [] for run in runs}
+    waiting = sorted(runs, key=lambda run: -run.data.shape[3])
+    while waiting:
+        members, objections = _gather(waiting, spacing, aligning) if waiting[1:] else ({}, {})
+        joined = [run for run in runs if run in members or run is waiting[0]]
+        for other, objection in objections.items():
+            for run, stranger in [(other, waiting[0]), *((run, other) for run in joined)]:
+                text = f"It was denoised apart from {stranger.name}: {objection}."
+                notices[run].append(Finding("denoised-apart", text))
+        waiting = list(objections)
+        if len(joined) == 1:
+            yield joined[0], [Share(joined[0], slice(None), 1.0, (), tuple(notices[joined[0]]))]
+            continue
+        shares = []
+        for run, volumes in zip(joined, _places(joined), strict=True):
+            partners = tuple(other.name for other in joined if other is not run)
+            shares.append(Share(run, volumes, members[run].scale, partners, (*notices[run], _with(partners))))
+        poses = np.vstack([members[run].poses for run in joined])
+        yield replace(join(joined, [share.scale for share in shares]), poses=poses), shares
+
+
+def _gather(
+    runs: Sequence[Series], spacing: Any, aligning: bool
+) -> tuple[dict[Series, _Member], dict[Series, str]]:
+    """Return the runs that can join the first, itself included, and the objection to each of the others."""
+    first = runs[0]
+    frame = _own_frame(first, spacing, aligning)
+    reference = frame.aligned(first.data)
+    head = head_mask(mean_brightness(reference))
+    box = _central_box(head)
+    members = {first: _Member(frame.poses, 1.0, _differences(reference[box], head[box]))}
+    correlation, objections = _correlation(reference[box]), {}
+    for run in runs[1:]:
+        frame = _own_frame(run, spacing, aligning)
+        move, objection = _compare_heads(
+            replace(first, data=reference), replace(run, data=frame.aligned(run.data)), spacing, aligning
+        )
+        if not objection:
+            poses = [matrix_pose(matrix @ move, head.shape, spacing) for matrix in frame.matrices]
+            frame = HeadFrame(np.round(poses, 3) + 0.0, head.shape, spacing)
+            middle = frame.aligned(run.data)[box]
+            sample = _differences(middle, head[box])
+            scale, objection = _compare_noise(sample, [member.sample for member in members.values()])
+            if np.abs(_correlation(middle) - correlation).max() > _SAME_CORRELATION:
+                objection = "their noise is correlated differently, as after another reconstruction"
+        if objection:
+            objections[run] = objection
+        else:
+            members[run] = _Member(frame.poses, scale, sample)
+    return members, objections
+
+
+def _own_frame(run: Series, spacing: Any, aligning: bool) -> HeadFrame:
+    if aligning and run.poses is None:
+        return find_frame(run.data, spacing)
+    poses = run.poses if aligning and run.poses is not None else np.zeros((run.data.shape[3], 6))
+    return HeadFrame(poses, run.data.shape, spacing)
+
+
+def _compare_heads(first: Series, run: Series, spacing: Any, aligning: bool) -> tuple[Array, str]:
+    """Return the matrix from the first run's frame to another's, and any objection to sharing it."""
+    alike = like_images(first.data, first.table, run.data, run.table, fullest=True)
+    reference, image = alike or (mean_brightness(first.data), mean_brightness(run.data))
+    move = find_move(image, reference, spacing, bool(alike)) if aligning else np.eye(4)
+    places = (np.argwhere(head_mask(image)) - move[:3, 3]) @ np.linalg.inv(move[:3, :3]).T
+    lost = np.any((places < -0.5) | (places > np.array(image.shape) - 0.5), axis=1).mean()
+    if lost > _MOST_OUT_OF_VIEW:
+        return move, f"the head moved so far that {lost:.0%} of it lies outside the other's field of view"
+    frame = HeadFrame([matrix_pose(move, image.shape, spacing)], image.shape, spacing)
+    apart = displacement(reference, frame.align(image, 0))
+    cause = (
+        "their distortion differs" if aligning else "the head moved between them, or their distortion differs"
+    )
+    return move, f"{cause}, and their edges lie {apart:.2f} voxels apart" if apart > MOST_DISPLACEMENT else ""
+
+
+def _compare_noise(sample: Array, members: list[Array]) -> tuple[float, str]:
+    """Return a run's noise over the first member's, and any objection."""
+    both, count = np.hstack([*members, sample]), sample.shape[1]
+    if len(both) < 2 * both.shape[1] or not (sample.any() and members[0].any()):
+        return 1.0, "the middle of the image holds too little to compare their noise"
+    both = both / (np.linalg.norm(both, axis=0) + 1e-30)
+    precision = np.linalg.inv(both.T @ both + 1e-9 * np.eye(both.shape[1]))
+    shared = np.abs(precision / np.sqrt(np.outer(np.diag(precision), np.diag(precision))))
+    if np.median(shared[-count:, :-count].max(axis=1)) > _SHARED_NOISE:
+        return 1.0, "they hold the same noise, as copies or reconstructions of one scan do"
+    # Beside the longest run, even a short one's noise can be told from its signal.
+    readings = read_noise(np.hstack([members[0], sample]))
+    scale = float(np.median(readings[-count:]) / np.median(readings[:-count]))
+    if not 1 / FARTHEST < scale * np.std(members[0]) / np.std(sample) < FARTHEST:
+        return scale, "one of them has next to no noise"
+    return scale, ""
+
+
+def _differences(box: Array, head: Mask) -> Array:
+    axis = int(np.argmax(head.shape))
+    return np.diff(finite(box), axis=axis)[np.delete(head, 0, axis)].astype(float)
+
+
+def _correlation(box: Array) -> Array:
+    """The noise's correlation along each axis, or NaN if a run is too small to tell."""
+    with suppress(InputError):
+        if box.shape[3] >= _VOLUMES_FOR_NOISE:
+            return np.array(estimate_noise(box, poses=np.zeros((box.shape[3], 6)), nthreads=1).correlation)
+    return np.full(3, np.nan)
+
+
 def _places(runs: Sequence[Series]) -> list[slice]:
     ends = np.cumsum([run.data.shape[3] for run in runs]).tolist()
     return list(map(slice, [0, *ends], ends))
 
 
-def _aligned_sets(runs: Sequence[Series]) -> tuple[list[list[Series]], dict[tuple[Series, Series], float]]:
-    """Sort the runs into sets within which no two are displaced. Runs with no contrast in common pass."""
-    sets: list[list[Series]] = []
-    distances = {}
-    for number, run in enumerate(runs):
-        for other in runs[:number]:
-            images = like_images(other.data, other.table, run.data, run.table)
-            distances[run, other] = distances[other, run] = displacement(*images) if images else 0.0
-        fitting = (some for some in sets if all(distances[run, one] <= MOST_DISPLACEMENT for one in some))
-        if home := next(fitting, None):
-            home.append(run)
-        else:
-            sets.append([run])
-    return sets, distances
-
-
-def _try_together(runs: list[Series], denoiser: _Denoiser) -> tuple[list[float], list[str]]:
-    """Denoise a box both ways. Give each run's relative noise, and any objection to joining it."""
-    box = _central_box(runs[0].data)
-    runs = [
-        replace(
-            run,
-            data=np.nan_to_num(run.data[box], posinf=0, neginf=0),
-            sigma=None if run.sigma is None else run.sigma[box],
-        )
-        for run in runs
-    ]
-
-    def apply(run: Series) -> DenoiseResult:
-        return denoiser(run.data, run.table.bvals, sigma=run.sigma, rician=False, overwrite=False)
-
-    def refuse(reason: str) -> tuple[list[float], list[str]]:
-        return [1.0] * len(runs), [reason] * len(runs)
-
-    try:
-        apart = [apply(run) for run in runs]
-    except InputError:
-        return refuse("the middle of the image holds too little to compare the two ways")
-    residuals = [run.data - result.data for run, result in zip(runs, apart, strict=True)]
-    active = np.all([residual.any(axis=3) for residual in residuals], axis=0)
-    # The air gains from any number of volumes, and would hide a loss in the head.
-    active &= bright_part(np.abs(apart[0].data).mean(axis=3))
-    if not active.any():
-        return refuse("one of them has no noise to remove")
-    if _share_noise([residual[active] for residual in residuals]):
-        return refuse("they hold the same noise, as copies or reconstructions of one scan do")
-    known = [one.correlation for one in apart if one.data.shape[3] >= _VOLUMES_FOR_NOISE]
-    if known and np.ptp(known, axis=0).max() > _SAME_CORRELATION:
-        return refuse("their noise is correlated differently, as after another reconstruction")
-
-    scales = _noise_scales(runs, active)
-    whole = join(runs, scales)
-    together = apply(whole)
-    probe = _noise_like(together)
-    nudged_together = apply(replace(whole, data=whole.data + _STEP * probe)).data
-    objections = []
-    for run, own, volumes, scale in zip(runs, apart, _places(runs), scales, strict=True):
-        noisy, nudge = whole.data[..., volumes], probe[..., volumes]
-        nudged = apply(replace(run, data=run.data + _STEP * scale * nudge)).data
-        alone = _risk(noisy, own.data / scale, nudged / scale, nudge, active)
-        joined = _risk(noisy, together.data[..., volumes], nudged_together[..., volumes], nudge, active)
-        removed, passed = alone - joined
-        saving = removed + passed - _VARIANCE_DOUBT * abs(passed)
-        helps = saving > _LEAST_SAVING * np.mean(nudge[active] ** 2)
-        objections.append("" if helps else "a trial showed that it would gain nothing from them")
-    return scales, objections
-
-
-def _noise_scales(runs: list[Series], active: Mask) -> list[float]:
-    """Give each run's noise over the first's. The others' volumes let even a short run's be read."""
-    # Differences between neighbours hold less signal than the voxels do.
-    axis = int(np.argmax(active.shape))
-    sample = np.hstack([(run.data - np.roll(run.data, 1, axis))[active] for run in runs])
-    readings = read_noise(sample.astype(float))
-    levels = [np.median(readings[volumes]) for volumes in _places(runs)]
-    return [float(level / levels[0]) for level in levels]
-
-
-def _risk(noisy: Array, denoised: Array, nudged: Array, probe: Array, where: Mask) -> Array:
-    """The two terms of Stein's squared error that depend on the denoiser: what it removes and lets pass."""
-    terms = (denoised - noisy) ** 2, 2 / _STEP * probe * (nudged - denoised)
-    return np.array([term[where].mean(dtype=float) for term in terms])
-
-
-def _noise_like(result: DenoiseResult) -> Array:
-    noise = np.random.default_rng(0).standard_normal(result.data.shape, np.float32)
-    for axis, value in enumerate(np.clip(result.correlation, 1e-3, 0.7)):
-        # The filter (a, 1, a) gives neighbours the correlation 2a / (1 + 2a²).
-        taps = np.array([1 - np.sqrt(1 - 2 * value**2), 2 * value, 1 - np.sqrt(1 - 2 * value**2)])
-        noise = ndimage.correlate1d(noise, taps / np.linalg.norm(taps), axis, mode="wrap")
-    return np.asarray(noise * result.sigma[..., None] * result.volume_scales, np.float32)
-
-
-def _share_noise(residuals: list[Array]) -> bool:
-    """Compare (N, M) residuals. Stein's estimate cannot see this: shared noise looks like signal."""
-    units = [residual / np.maximum(np.linalg.norm(residual, axis=0), 1e-30) for residual in residuals]
-    return any((one.T @ other).max() > _SHARED_NOISE for n, one in enumerate(units) for other in units[:n])
-
-
-def _central_box(data: Array) -> tuple[slice, ...]:
-    brightness = np.abs(np.nan_to_num(data[..., 0], posinf=0, neginf=0))
-    centre = np.argwhere(brightness >= brightness.mean()).mean(axis=0)
+def _central_box(head: Mask) -> tuple[slice, ...]:
+    centre = np.argwhere(head).mean(axis=0)
     # A thin slab makes up for its few slices within them.
-    wider = np.sqrt(np.prod(_TRIAL_BOX / np.minimum(_TRIAL_BOX, data.shape[:3])))
-    sides = np.minimum(np.multiply(_TRIAL_BOX, wider).astype(int), data.shape[:3])
-    starts = np.clip(np.rint(centre - sides / 2).astype(int), 0, data.shape[:3] - sides)
+    wider = np.sqrt(np.prod(_BOX / np.minimum(_BOX, head.shape)))
+    sides = np.minimum(np.multiply(_BOX, wider).astype(int), head.shape)
+    starts = np.clip(np.rint(centre - sides / 2).astype(int), 0, head.shape - sides)
     return tuple(map(slice, starts, starts + sides))
 
 
-def _displaced(
-    run: Series, members: list[Series], distances: dict[tuple[Series, Series], float]
-) -> tuple[str, ...]:
-    others = {
-        other.name: far for (one, other), far in distances.items() if one is run and other not in members
-    }
-    if not others:
-        return ()
-    text = (
-        f"It was denoised apart from {', '.join(others)}: the head moved between them, or their distortion "
-        f"differs. Their edges lie up to {max(others.values()):.2f} voxels apart."
-    )
-    return (Finding("denoised-apart", text),)
-
-
-def _decision(partners: Sequence[str], objection: str) -> str:
-    if objection:
-        return Finding("denoised-apart", f"It was denoised apart from {', '.join(partners)}: {objection}.")
+def _with(partners: Sequence[str]) -> str:
     text = (
         f"It was denoised together with {', '.join(partners)}. What noise is left is no longer independent "
         "between them, so they cannot serve as a test and a retest."

@@ -6,21 +6,35 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.head import head_mask
 from kpca_bids.io.gradients import GradientTable
+from kpca_bids.voxels import mean_volume
 
 _LEAST_DIRECTIONS = 6  # with fewer, a shell's mean depends on which they are
 _BLOCK = 8  # voxels: large enough to hold edges of every orientation, small enough to follow distortion
 
 
 def like_images(
-    first: Array, first_table: GradientTable, second: Array, second_table: GradientTable
+    first: Array,
+    first_table: GradientTable,
+    second: Array,
+    second_table: GradientTable,
+    fullest: bool = False,
 ) -> tuple[Array, Array] | None:
-    """Give each (X, Y, Z, M) run's mean at the lowest b-value that they share, or None if there is none."""
+    """Give each (X, Y, Z, M) run's mean at the lowest b-value that they share, or None if there is none.
+
+    With `fullest`, take the shared b-value that has most volumes.
+    """
     pair = (first, first_table), (second, second_table)
-    for bvalue in np.intersect1d(first_table.shells, second_table.shells):
+    shared = np.intersect1d(first_table.shells, second_table.shells).tolist()
+    if fullest:
+        shared.sort(key=lambda bvalue: -min(np.sum(table.shells == bvalue) for _, table in pair))
+    for bvalue in shared:
         chosen = [table.shells == bvalue for _, table in pair]
         if all(_has_mean(table, shell) for (_, table), shell in zip(pair, chosen, strict=True)):
-            return _mean(first, chosen[0]), _mean(second, chosen[1])
+            return mean_volume(first, np.flatnonzero(chosen[0])), mean_volume(
+                second, np.flatnonzero(chosen[1])
+            )
     return None
 
 
@@ -59,7 +73,7 @@ def displacement(reference: Array, image: Array) -> float:
     levels = np.linspace(0, 1, 256)
     image = np.interp(image, np.quantile(image, levels), np.quantile(reference, levels))
     first, second = (ndimage.gaussian_filter(one.astype(float), 1) for one in (reference, image))
-    mean, difference, head = (first + second) / 2, second - first, bright_part(reference) | bright_part(image)
+    mean, difference, head = (first + second) / 2, second - first, head_mask(first) | head_mask(second)
     slopes = [np.gradient(mean, axis=axis) for axis in range(3) if mean.shape[axis] > 1]
     noise_variance = (1.48 * np.median(np.abs(image - reference - difference)[head])) ** 2
 
@@ -78,19 +92,8 @@ def displacement(reference: Array, image: Array) -> float:
 
 
 def _around_both(first: Array, second: Array) -> Mask:
-    return np.asarray(ndimage.binary_dilation(bright_part(first) | bright_part(second), iterations=2))
+    return np.asarray(ndimage.binary_dilation(head_mask(first) | head_mask(second), iterations=2))
 
 
 def _has_mean(table: GradientTable, shell: Mask) -> bool:
     return not 0 < np.count_nonzero(shell & table.is_directed) < _LEAST_DIRECTIONS
-
-
-def _mean(data: Array, volumes: Mask) -> Array:
-    total = sum(np.nan_to_num(data[..., index], posinf=0, neginf=0) for index in np.flatnonzero(volumes))
-    return np.asarray(total / volumes.sum())
-
-
-def bright_part(image: Array) -> Mask:
-    """Outline the head roughly, in one (X, Y, Z) image."""
-    smooth = ndimage.uniform_filter(image, 3)
-    return np.asarray(smooth >= 0.25 * np.quantile(smooth, 0.99))

@@ -7,6 +7,7 @@ import numpy as np
 from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, isdefined, traits
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.motion.frame import HeadFrame
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.evaluate import quality
 from kpca_bids.evaluate.measurement.estimates import Measurement
@@ -237,7 +238,8 @@ class MeasureRun(MeasureModels):
         )
 
 
-def _load_partner(b0_threshold: float, dwi: str, bval: str, noise: float) -> tuple[Array, Array]:
-    data, bvals = load_signal(dwi)[0], read_bvals(bval)
+def _load_partner(b0_threshold: float, dwi: str, bval: str, noise: float, poses: Any) -> tuple[Array, Array]:
+    (data, image), bvals = load_signal(dwi), read_bvals(bval)
+    data = HeadFrame(poses, data.shape, voxel_size(image)).aligned(data) if poses else data
     data /= noise or 1
     return data, bvals * (bvals > b0_threshold)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kpca_bids.denoise import denoise, joint
+from kpca_bids.denoise import denoise
 from kpca_bids.denoise.joint import Series, denoise_runs
 from kpca_bids.denoise.matching import displacement, like_images, relative_gain
 from kpca_bids.evaluate.phantom.protocols import make_protocol
@@ -22,9 +22,9 @@ def error(data, scan):
     return np.linalg.norm((data - scan.truth)[scan.mask])
 
 
-def assert_apart(runs, reason):
-    for run, result in zip(runs, denoise_runs(runs, nthreads=1), strict=True):
-        np.testing.assert_array_equal(result.data, denoise(run.data, run.table.bvals, nthreads=1).data)
+def assert_apart(runs, reason, **options):
+    for run, result in zip(runs, denoise_runs(runs, nthreads=1, **options), strict=True):
+        np.testing.assert_array_equal(result.data, denoise(run.data, run.table.bvals, nthreads=1, **options).data)
         assert result.warnings[-1].code == "denoised-apart" and reason in result.warnings[-1]
 
 
@@ -39,9 +39,27 @@ def test_still_runs_gain_from_each_other_and_keep_their_scale_and_zeros():
     assert [result.parameters["denoised_with"] for result in results] == [["run-2"], ["run-1"]]
 
 
-@pytest.mark.parametrize("protocol", ["moved", "opposed"])
-def test_displaced_runs_are_denoised_apart(protocol):
-    assert_apart(series(scans(protocol)), "the head moved between them, or their distortion differs")
+def test_a_run_in_which_the_head_lay_elsewhere_gains_as_a_still_one_does():
+    made = scans("moved", displacement=1.5)
+    results = denoise_runs(series(made), nthreads=1)
+    for scan, result, most in zip(made, results, (0.9, 1), strict=True):
+        assert error(result.data, scan) < most * error(denoise(scan.data, nthreads=1).data, scan)
+    assert np.linalg.norm(results[0].parameters["poses"][0][:3]) == pytest.approx(1.5, abs=0.15)
+    assert "poses" not in results[1].parameters
+
+
+def test_a_method_that_aligns_nothing_keeps_moved_runs_apart():
+    assert_apart(series(scans("moved")), "the head moved between them", method="mppca")
+
+
+def test_distorted_runs_are_denoised_apart():
+    assert_apart(series(scans("opposed")), "their distortion differs")
+
+
+def test_a_run_that_the_shared_frame_would_cut_short_is_denoised_apart():
+    first, second = series(scans("split"))
+    runs = [replace(first, data=first.data[:, :, 1:9]), replace(second, data=second.data[:, :, 3:11])]
+    assert_apart(runs, "outside the other's field of view")
 
 
 def test_runs_whose_noise_is_correlated_differently_are_denoised_apart():
@@ -68,12 +86,9 @@ def test_a_copy_is_no_second_measurement():
     assert_apart([run, replace(run, name="copy", data=2 * run.data)], "the same noise")
 
 
-def test_the_trial_alone_keeps_a_run_from_a_worse_result(monkeypatch):
-    """Runs with no b-value in common cannot be compared, and have only the trial to protect them."""
-    monkeypatch.setattr(joint, "like_images", lambda *_: None)
-    made = scans("moved", displacement=4)
-    for scan, result in zip(made, denoise_runs(series(made), nthreads=1), strict=True):
-        assert error(result.data, scan) <= 1.002 * error(denoise(scan.data, nthreads=1).data, scan)
+def test_a_run_without_noise_is_no_partner():
+    first, second = scans("split")
+    assert_apart(series([replace(first, data=first.truth), second]), "next to no noise")
 
 
 @pytest.mark.parametrize("voxels", [0, 0.5, 1])

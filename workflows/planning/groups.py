@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from kpca_bids.audit.head import head_mask
 from kpca_bids.correct.motion.b0_alignment import align_references
 from kpca_bids.correct.resampling import resample_series
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.denoise.joint import MOST_DISPLACEMENT
-from kpca_bids.denoise.matching import bright_part, displacement, like_images
+from kpca_bids.denoise.matching import displacement, like_images
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids.groups import group_runs
@@ -79,6 +80,6 @@ def _distortion_differs(one: RunPlan, two: RunPlan) -> bool:
         return False
     reference, other = (values.astype(np.float32) for values in images)
     grid = Grid(grid_shape(image.shape), image.affine)
-    matrix = align_references(other, grid, reference, grid, bright_part(reference))
+    matrix = align_references(other, grid, reference, grid, head_mask(reference))
     aligned, inside = resample_series(other[..., None], matrix[None], grid, grid)
     return displacement(reference * inside[..., 0], aligned[..., 0]) > MOST_DISPLACEMENT

@@ -55,6 +55,8 @@ class SmallGrid:
     def shrink(self, image: Array, blur: float = _BLUR) -> Array:
         """Return a blurred, C-ordered copy on this grid of an image on either grid."""
         values = np.asarray(image.T, np.float32)
+        if not np.isfinite(values).all():
+            values = np.nan_to_num(values, posinf=0, neginf=0)
         for side in self.sides[::-1]:
             weights = _gaussian(len(values), int(side), blur)
             values = (values.reshape(len(values), -1).T @ weights).reshape(*values.shape[1:], side)

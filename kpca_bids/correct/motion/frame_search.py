@@ -49,13 +49,13 @@ def find_frame(
     valid: Mask | None = None,
     each: _Mapper = map,
 ) -> HeadFrame:
-    """Find the head's pose in each of `volumes` of finite (X, Y, Z, M) data, beside its median pose.
+    """Find the head's pose in each of `volumes` of real (X, Y, Z, M) data, beside its median pose.
 
-    Voxels that are not `valid`, by default those that are zero throughout, take no part.
+    Voxels that are not `valid`, by default those that are zero throughout or ever not finite, take no part.
     `each` can share the volumes out among threads.
     """
     chosen = list(range(data.shape[3]) if volumes is None else map(int, volumes))
-    grid = SmallGrid(data.any(axis=3) if valid is None else valid, voxel_size)
+    grid = SmallGrid(_measured(data) if valid is None else valid, voxel_size)
     poses, clearest = np.zeros((data.shape[3], 6)), 0.0
     if chosen and grid.usable.any():
         images = dict(zip(chosen, each(lambda volume: grid.shrink(data[..., volume]), chosen), strict=True))
@@ -68,6 +68,20 @@ def find_frame(
             means.append(mean)
     # Rounded, so that a sidecar holds the very poses that were used.
     return HeadFrame(poses.round(3) * (clearest >= 1) + 0.0, data.shape, voxel_size)
+
+
+def find_move(image: Array, reference: Array, voxel_size: ArrayLike, alike: bool) -> Array:
+    """Return the matrix from `reference`'s voxels to `image`'s, which may be `alike` in contrast."""
+    grid = SmallGrid(_measured(image[..., None]) & _measured(reference[..., None]), voxel_size)
+    if not grid.usable.any():
+        return STILL
+    return _align_contrast(grid.shrink(image), grid.shrink(reference), grid, alike).matrix
+
+
+def _measured(data: Array) -> Mask:
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = data.sum(axis=3)
+    return np.asarray(np.isfinite(total) & (total != 0))
 
 
 def _contrasts(images: dict[int, Array]) -> list[list[int]]:
@@ -118,7 +132,7 @@ def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tup
     return list(moves), mean
 
 
-def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
+def _align_contrast(image: Array, main: Array, grid: SmallGrid, alike: bool = False) -> _Move:
     """Align the mean of another contrast. The less alike they are, the farther apart they must lie."""
     # Their outlines agree best, once the root has dimmed the fluid.
     own, wanted = (grid.wide(np.linalg.norm(grid.slopes(abs(one) ** 0.5), axis=0)) for one in (image, main))
@@ -128,7 +142,7 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid) -> _Move:
     matrix = target.register(image, matrix, _FINE)
     one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
     unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
-    doubt = _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
+    doubt = 0 if alike else _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
     return _weigh(
         matrix, target.distance(grid.pose(matrix)) - doubt, partial(target.explained, image, matrix)
     )

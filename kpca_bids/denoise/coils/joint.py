@@ -101,9 +101,7 @@ def denoise_coils(
         _mix(work, mixing)
     # A coil sees a part of the head, and all see the same motion.
     whole = np.stack([np.linalg.norm(volume, axis=3) for volume in np.moveaxis(work, 3, 0)], axis=3)
-    poses = find_frame(
-        np.nan_to_num(whole, posinf=0), check_voxel_size(options.get("voxel_size", (1, 1, 1)))
-    ).poses
+    poses = find_frame(whole, check_voxel_size(options.get("voxel_size", (1, 1, 1)))).poses
     real, phase_parameters, phase_warnings = _split_phase(work, nthreads or available_cpus())
 
     result = denoise(

@@ -29,7 +29,7 @@ class JointDenoise(RunsInterface):
 
     input_spec = _JointInputSpec
     output_spec = DynamicTraitedSpec
-    per_run = ("dwi", "bval", "bvec", "sigma")
+    per_run = ("dwi", "bval", "bvec", "sigma", "poses")
     results = (*_IMAGES, "noisy", "bval", "bvec", "correlation", "parameters", "partners", "warnings")
 
     def _outputs(self) -> Any:
@@ -38,9 +38,9 @@ class JointDenoise(RunsInterface):
     def _run_interface(self, runtime: Any) -> Any:
         inputs, loaded = self.inputs, [load_signal(path) for path in self._each("dwi")]
         runs = [
-            Series(stem, data, table, sigma and load_noise_map(sigma, image))
-            for stem, (data, image), table, sigma in zip(
-                inputs.stems, loaded, self._tables(), self._each("sigma"), strict=True
+            Series(stem, data, table, sigma and load_noise_map(sigma, image), poses and np.array(poses))
+            for stem, (data, image), table, sigma, poses in zip(
+                inputs.stems, loaded, self._tables(), self._each("sigma"), self._each("poses"), strict=True
             )
         ]
         results = denoise_runs(
@@ -71,11 +71,16 @@ class JointDenoise(RunsInterface):
             self._results.update({f"{field}_{number}": value for field, value in outputs.items()})
         return runtime
 
-    def _partners(self, own: DenoiseResult, results: list[DenoiseResult]) -> list[tuple[str, str, float]]:
-        """Of each run that was denoised with `own`: its series, its b-values, and its noise over `own`'s."""
+    def _partners(self, own: DenoiseResult, results: list[DenoiseResult]) -> list[tuple[Any, ...]]:
+        """Of each run denoised with `own`: its series, b-values, noise over `own`'s, and any poses."""
         known = own.sigma > 0
         return [
-            (dwi, bval, float(np.median(other.sigma[known] / own.sigma[known])))
+            (
+                dwi,
+                bval,
+                float(np.median(other.sigma[known] / own.sigma[known])),
+                other.parameters.get("poses"),
+            )
             for stem, dwi, bval, other in zip(
                 self.inputs.stems, self._each("dwi"), self._each("bval"), results, strict=True
             )
