@@ -14,6 +14,7 @@ from nibabel.orientations import io_orientation
 from kpca_bids import __version__
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit import audit
+from kpca_bids.audit.axis import slice_axis
 from kpca_bids.audit.wrapped import find_wrap
 from kpca_bids.cli import coils, dwidenoise
 from kpca_bids.denoise import denoise
@@ -76,7 +77,7 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
     if is_complex(image):
         _note(args, "the input is complex; the output is real, and the noise map is per real channel")
     _warn(geometry_warnings(args.dwi))
-    data, table, set_aside = _load_audited(args, table, value_step(image))
+    data, table, set_aside, axis = _load_audited(args, table, image)
     try:
         result = denoise(
             data,
@@ -95,6 +96,7 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
             mem_gb=args.mem_gb,
             progress=sys.stderr.isatty() and not args.quiet,
             overwrite=True,
+            slice_axis=axis,
         )
     except InputError as error:
         raise InputError(f"{args.dwi}: {error}") from None
@@ -137,18 +139,20 @@ def _refuse_unless_series(dwi: Path, volumes: int, table: GradientTable | None =
 
 
 def _load_audited(
-    args: argparse.Namespace, table: GradientTable | None, step: float
-) -> tuple[Array, GradientTable | None, Mask | None]:
-    """The real series, its table as the signal shows it, and the volumes that are no measurement."""
+    args: argparse.Namespace, table: GradientTable | None, image: Image
+) -> tuple[Array, GradientTable | None, Mask | None, int]:
+    """The real series, its table as the signal shows it, the volumes to set aside, and the slice axis."""
     units = _sidecar(args.phase).get("Units") if args.phase else None
     data, _ = load_signal(args.dwi, phase=args.phase, imag=args.imag, phase_units=units, mem_gb=args.mem_gb)
-    found = audit(data, table, step=step, metadata=_sidecar(args.dwi)) if table else None
+    step, sidecar, named = value_step(image), _sidecar(args.dwi), image.header.get_dim_info()[2]
+    found = audit(data, table, step=step, metadata=sidecar, header_axis=named) if table else None
+    axis = found.axis if found else slice_axis(data, sidecar, named)
     wrap = found.wrap if found else find_wrap(data, step)
     _warn((*found.table.warnings, *found.findings) if found else [wrap.finding] if wrap else [])
     if wrap:
         wrap.undo(data)
     data = _make_real(args, data) if np.iscomplexobj(data) else data
-    return (data, found.table, ~found.kept) if found else (data, None, None)
+    return (data, found.table, ~found.kept, axis) if found else (data, None, None, axis)
 
 
 def _sidecar(image: Path) -> dict[str, Any]:

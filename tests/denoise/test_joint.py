@@ -24,7 +24,9 @@ def error(data, scan):
 
 def assert_apart(runs, reason, **options):
     for run, result in zip(runs, denoise_runs(runs, nthreads=1, **options), strict=True):
-        np.testing.assert_array_equal(result.data, denoise(run.data, run.table.bvals, nthreads=1, **options).data)
+        np.testing.assert_array_equal(
+            result.data, denoise(run.data, run.table.bvals, nthreads=1, **options).data
+        )
         assert result.warnings[-1].code == "denoised-apart" and reason in result.warnings[-1]
 
 
