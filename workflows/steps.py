@@ -124,7 +124,7 @@ _TABLE = (
                  "from the scan's own scatter, were replaced by that prediction before denoising.",
          copies=1.3),
     Step("denoise", "denoise:init_denoise_wf", title="denoise",
-         needs="dwi bval bvec",
+         needs="dwi bval bvec", may_use="poses",
          spans=Span("group", builder="runs:init_joint_node"),
          sections={"Denoising": "parameters"}, copies=1.3),
     Step("unring", "scan:init_unring_node", title="remove ringing",
@@ -232,6 +232,8 @@ def rows(names: Sequence[str]) -> list[Step]:
     if registers_first(names):
         # A resampled series must not carry the name of the one that is fit for eddy.
         table["denoise"] = replace(STEPS["denoise"], writes=files.PREPROC + files.NOISE + files.BAD_SLICES)
+        # Nor does its head still lie where it was found.
+        table["denoise"] = replace(table["denoise"], may_use="")
         table["motion"] = replace(STEPS["motion"], writes=())
     if "motion" in names:
         # The stored mask is the corrected head's, and holds only the voxels that can be fitted.

@@ -18,6 +18,7 @@ from .run_plan import RunPlan
 WORKER_GB = 0.5
 # A thread of any step but the denoiser works on one volume, with float64 coordinates and splines.
 _VOLUMES_A_THREAD = 16
+_OVERHANG = 0.25  # of the data: what the head's frame holds beyond the grid, after moves of a voxel or two
 _MOST_THREADS = 16  # more hardly speed a step up
 
 
@@ -30,7 +31,7 @@ def step_gb(run: RunPlan, step: str, settings: Settings, threads: int) -> float:
     # Joint denoising also holds the runs that it joined, and their results.
     copies = 2.0 if joint else 0.0
     if step == "denoise" and settings.method == "kpca":
-        held = WORKER_GB + copies * volumes * volume_gb
+        held = WORKER_GB + (copies + _OVERHANG) * volumes * volume_gb
         least, usual = (held + size for size in _slabbed_gb((*grid, volumes), settings, threads))
         return max(least, min(usual, settings.mem_gb))
     copies += STEPS[step].copies * (2 if step == "check" and run.check.is_complex else 1)

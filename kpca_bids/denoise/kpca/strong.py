@@ -29,7 +29,9 @@ def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[
     count, workers = scan.strong, scan.job.workers
     reach = SURROUNDINGS + restore.REACH
     margin = patch[0] - 1 + reach
-    plan = slabs.plan(scan.job.data.shape, 2 * count + 2, margin, scan.mem_gb, workers.threads)
+    plan = slabs.plan(
+        scan.job.data.shape, 2 * count + 2, margin, scan.mem_gb, workers.threads, scan.job.held_bytes
+    )
     variances = np.maximum(scan.variances[:count] - 1, LEAST_SIGNAL_VARIANCE)
     filter_ = PatchFilter(patch, spacing, scan.lags, variances)
     patches, valid = _sample(scan, patch)

@@ -77,7 +77,9 @@ def denoise(scan: ScoredScan, moments: Array) -> int:
         workers.run(write, slab.write)
 
     margin = blur.REACH + restore.REACH
-    plan = slabs.plan(scan.job.data.shape, count + 4, margin, scan.mem_gb, workers.threads)
+    plan = slabs.plan(
+        scan.job.data.shape, count + 4, margin, scan.mem_gb, workers.threads, scan.job.held_bytes
+    )
     slabs.walk(plan, (count + 1, *plane_shape), read, finish, workers)
     return count
 

@@ -46,8 +46,13 @@ def needed_bytes(
     return fixed + least, fixed + min(usual, 4 * channels * math.prod(shape[:3]))
 
 
-def plan(shape: Sequence[int], channels: int, margin: int, mem_gb: float | None, threads: int) -> list[Slab]:
-    """Return the slabs for a pass that holds `channels` values a voxel, in a process of `mem_gb`."""
+def plan(
+    shape: Sequence[int], channels: int, margin: int, mem_gb: float | None, threads: int, held: int = 0
+) -> list[Slab]:
+    """Return the slabs for a pass that holds `channels` values a voxel, in a process of `mem_gb`.
+
+    Bytes that are `held` for a moving head make the slabs thinner, but never refuse a run.
+    """
     fixed, least, room = _budget(shape, threads, channels, margin)
     if mem_gb is not None:
         if mem_gb * GB < fixed + least:
@@ -55,7 +60,7 @@ def plan(shape: Sequence[int], channels: int, margin: int, mem_gb: float | None,
                 f"Denoising this image on {threads} threads needs {(fixed + least) / GB + 0.005:.2f} GB "
                 f"of memory, but the limit is {mem_gb:g} GB. Raise the limit or use fewer threads."
             )
-        room = min(room, int(mem_gb * GB) - fixed)
+        room = min(room, max(int(mem_gb * GB) - fixed - held, least))
     planes, fitting = shape[2], room // (4 * channels * shape[0] * shape[1])
     thickness = planes if fitting >= planes else max(fitting - 3 * margin, margin)
     return [
