@@ -25,12 +25,15 @@ def init_subject_wf(subject: str, runs: list[RunPlan], plan: Plan) -> Workflow:
     folder = subject_folder(plan.settings, subject)
     workflow = Workflow(name=folder.name, base_dir=str(folder.parent))
     fields = [f"after_{number}" for number in range(len(runs))]
-    interface = SubjectReport(fields, out_dir=str(plan.settings.out_dir), subject=subject)
+    interface = SubjectReport(
+        fields, out_dir=str(plan.settings.out_dir), bids_dir=str(plan.settings.bids_dir), subject=subject
+    )
     report = Node(interface, name="report", mem_gb=WORKER_GB)
     chains = _Chains(workflow, runs, plan)
     for run, field in zip(runs, fields, strict=True):
         after = {step: chains.after(run, step) for step in run.steps}
-        workflow.connect(add_outputs(workflow, run, plan.recipe, after), f"{RECORD}.stored", report, field)
+        outputs = add_outputs(workflow, run, plan.recipe_of(run), after)
+        workflow.connect(outputs, f"{RECORD}.stored", report, field)
     return workflow
 
 
@@ -71,7 +74,7 @@ class _Chains:
     def _add(self, run: RunPlan, step: Step) -> None:
         listed = getattr(run, step.spans.runs) if step.spans else ()
         spanned = [self._runs[getattr(one, "run", one).stem] for one in listed]
-        built = _named(build_step(step, run, self._plan.recipe, self._plan.nthreads), run)
+        built = _named(build_step(step, run, self._plan.recipe_of(run), self._plan.nthreads), run)
         shared = run in spanned
         for number, other in enumerate(spanned):
             assert step.spans

@@ -27,7 +27,7 @@ _COLUMNS = {
     "session_id": Column("Session", "The session's label, with ses-."),
     "run": Column("Run", "The entities that name the run's files."),
     "format_version": Column("Format version", "The version of this table's format."),
-    "status": Column("Status", "done, failed, skipped, or missing where no QC table was found."),
+    "status": Column("Status", "done, failed, skipped, out_of_date, or missing where no QC table was found."),
     "cause": Column("Cause", "Why the run is not done."),
     "fingerprint": Column("Fingerprint", "A hash of the run's inputs and settings."),
     "settings": Column("Settings", "A hash of the settings that change results."),

@@ -67,9 +67,9 @@ def judge(row: Mapping[str, Any]) -> Verdict:
 
 
 def verdict_cells(row: Mapping[str, Any]) -> dict[str, Any]:
-    """The verdict as cells of the QC table. A run that has no table has none."""
-    if row.get("status") == "missing":
-        return {}
+    """The verdict as cells of the QC table. A run that has no table, or no current results, has none."""
+    if row.get("status") in ("missing", "out_of_date"):
+        return {"run_verdict": None}
     verdict = judge(row)
     cells = {"verdict": verdict.denoising, "flags": list(verdict.flags)} if verdict.denoising else {}
     return cells | {"run_verdict": verdict.outcome, "problems": _codes(verdict.problems)}

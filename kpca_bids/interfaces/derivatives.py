@@ -17,18 +17,22 @@ from kpca_bids.io.atomic import atomic_path, write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.bep016 import bep016_fields
 from kpca_bids.io.bids.qc import write_qc
-from kpca_bids.io.bids.stored import figure_folder, remove_stored, stored_files
+from kpca_bids.io.bids.results.manifest import Manifest, remember_hashes, write_manifest
+from kpca_bids.io.bids.stored import figure_folder, remove_stored, replace_stored, stored_files
+from kpca_bids.io.hashes import file_digest
 from kpca_bids.reports.subject import write_subject_report
 
 
 class _StoreInputSpec(DynamicTraitedSpec, VersionedInputSpec):
     out_dir = traits.Str(mandatory=True, desc="the derivative dataset")
     subject = traits.Str(mandatory=True, desc="the subject's label")
+    bids_dir = traits.Str(mandatory=True, desc="the raw dataset")
 
 
 class _StoreRunInputSpec(_StoreInputSpec):
     stem = traits.Str(mandatory=True, desc="the run's entities")
     tails = traits.List(traits.Str, mandatory=True, desc="how the names of the app's files for a run end")
+    place = traits.Str(mandatory=True, desc="out_dir, or the staging folder if earlier results are there")
 
 
 class _StoreOutputSpec(TraitedSpec):
@@ -61,16 +65,12 @@ class _StoreFilesInputSpec(_StoreRunInputSpec):
         desc="for each input that holds a file: its `target`, its `sidecar` or None, and `sections`, which "
         "names the input that holds each further key of the sidecar",
     )
-    replace = traits.Bool(False, usedefault=True, desc="remove the run's earlier results")
+    replace = traits.Bool(False, usedefault=True, desc="remove what an unfinished call left")
     after = traits.Any(desc="only waited for")
 
 
 class StoreFiles(_Store):
-    """Copy files to their BIDS names, with sidecars.
-
-    All are written in full before any is renamed and before earlier results are removed, so a full
-    disk costs nothing that was there.
-    """
+    """Copy files to their BIDS names, with sidecars. All are written in full before any is renamed."""
 
     input_spec = _StoreFilesInputSpec
 
@@ -90,17 +90,18 @@ class StoreFiles(_Store):
                     partial = staged.enter_context(atomic_path(names.beside(file["target"], ".json")))
                     partial.write_text(_as_json(sidecar | bep016_fields(file["target"], sidecar)))
             if inputs.replace:
-                remove_stored(inputs.out_dir, inputs.subject, inputs.stem, inputs.tails)
+                remove_stored(inputs.place, inputs.subject, inputs.stem, inputs.tails)
         self._results["stored"] = [file["target"] for file in files.values()]
         return runtime
 
 
 class _RecordRunInputSpec(_StoreRunInputSpec):
     row = traits.Dict(mandatory=True, desc="cells known beforehand; inputs metrics_* and warnings_* add more")
+    manifest = traits.Dict(mandatory=True, desc="the fields of the run's manifest, but for its files")
 
 
 class RecordRun(_Store):
-    """Store the figures (inputs ``figures_*``), then the QC table, which marks the run as complete."""
+    """Store the figures (inputs ``figures_*``), replace any earlier results, and mark the run as complete."""
 
     input_spec = _RecordRunInputSpec
 
@@ -108,7 +109,7 @@ class RecordRun(_Store):
         inputs = self.inputs
         for figures in self._given("figures_").values():
             for figure in map(Path, figures):
-                with atomic_path(figure_folder(inputs.out_dir, inputs.subject) / figure.name) as partial:
+                with atomic_path(figure_folder(inputs.place, inputs.subject) / figure.name) as partial:
                     _copy(figure, partial)
         row = dict(inputs.row)
         warnings = [row["warnings"], *self._given("warnings_").values()]
@@ -116,8 +117,16 @@ class RecordRun(_Store):
             row |= metrics
         row["warnings"] = list(dict.fromkeys(warning for some in warnings for warning in some))
         row |= verdict_cells(row)
-        row["stored_files"] = len(stored_files(inputs.out_dir, inputs.subject, inputs.stem, inputs.tails))
         self._complete_sidecars(row)
+        out_dir, run = Path(inputs.out_dir), (inputs.subject, inputs.stem, inputs.tails)
+        if inputs.place != inputs.out_dir:
+            replace_stored(out_dir, *run)
+        files = {
+            path.relative_to(out_dir).as_posix(): file_digest(path) for path in stored_files(out_dir, *run)
+        }
+        row["stored_files"], manifest = len(files), Manifest(**inputs.manifest | {"files": files})
+        write_manifest(out_dir, inputs.stem, manifest)
+        remember_hashes(Path(inputs.bids_dir), out_dir, inputs.stem, manifest)
         path = names.qc(inputs.out_dir, inputs.stem)
         write_qc(path, row)
         self._results["stored"] = [str(path)]
@@ -127,7 +136,7 @@ class RecordRun(_Store):
         """The series were stored before they were measured, so that a failure there cannot cost them."""
         section = {name: row[name] for name in CELLS if name in row}
         for name in (names.denoised, names.preproc) if section else ():
-            if (path := name(self.inputs.out_dir, self.inputs.stem, ".json")).exists():
+            if (path := name(self.inputs.place, self.inputs.stem, ".json")).exists():
                 write_text(path, _as_json(json.loads(path.read_bytes()) | {"DenoisingQuality": section}))
 
 
@@ -137,7 +146,9 @@ class SubjectReport(_Store):
     input_spec = _StoreInputSpec
 
     def _run_interface(self, runtime: Any) -> Any:
-        self._results["stored"] = [str(write_subject_report(Path(self.inputs.out_dir), self.inputs.subject))]
+        inputs = self.inputs
+        page = write_subject_report(Path(inputs.out_dir), inputs.subject, Path(inputs.bids_dir))
+        self._results["stored"] = [str(page)]
         return runtime
 
 

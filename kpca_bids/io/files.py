@@ -6,7 +6,7 @@ from typing import BinaryIO
 
 from kpca_bids.errors import InputError
 
-_POINTERS = (b"/annex/objects/", b"version https://git-lfs")
+POINTERS = (b"/annex/objects/", b"version https://git-lfs")
 _FETCH = "Fetch its content (`datalad get`, `git annex get` or `git lfs pull`)"
 
 
@@ -29,7 +29,7 @@ def open_input(path: Path) -> BinaryIO:
         raise InputError(
             f"{path} cannot be read: {error.strerror}. Check its path and permissions."
         ) from None
-    if stream.peek().startswith(_POINTERS):
+    if stream.peek().startswith(POINTERS):
         stream.close()
         raise InputError(f"{path} is only a pointer to the real file. {_FETCH}.")
     return stream

@@ -14,7 +14,8 @@ from kpca_bids.evaluate.row_findings import shells_of
 from kpca_bids.evaluate.verdict import Verdict, judge
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_runs, read_table, run_stem
+from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_table, run_stem
+from kpca_bids.io.bids.results.current import read_results
 from kpca_bids.io.bids.stored import figure_folder
 from kpca_bids.reports.figure import REMEDY, StoredFigure, ever_smaller, figures_name, load_figures
 from kpca_bids.reports.methods import describe_methods, read_provenance
@@ -79,14 +80,14 @@ class _Pictures:
     left_out: int
 
 
-def write_subject_report(out_dir: str | Path, subject: str) -> Path:
+def write_subject_report(out_dir: str | Path, subject: str, bids_dir: Path | None = None) -> Path:
     """Write ``OUT_DIR/sub-X.html`` for the subject labelled `subject`, and return its path.
 
     It covers every run that has a QC table. Where there are many, each shows fewer slices and then fewer
     figures, so that the file stays under 10 MB.
     """
     out_dir, subject = Path(out_dir), subject.removeprefix("sub-")
-    runs = [_read_run(out_dir, path, row) for path, row in read_runs(out_dir, subject).items()]
+    runs = [_read_run(out_dir, path, row) for path, row in read_results(out_dir, subject, bids_dir).items()]
     done = [run for run in runs if run.done]
     values = {
         "title": f"sub-{subject}",

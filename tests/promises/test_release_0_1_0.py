@@ -78,3 +78,19 @@ def test_its_study_resumes_in_another_place_and_says_why_it_is_redone(study):
     assert f"{STORED}: it was made by another release, whose results differ" in text
     assert files <= set(results(out))
     assert columns <= set(record(out, STORED))
+
+
+@pytest.mark.parametrize("changed", [None, ".json", ".bval"])
+def test_its_study_is_known_whatever_has_changed_but_the_image(study, changed):
+    bids, out = study
+    if changed:
+        path = names.derivative(bids, STORED, f"dwi{changed}")
+        path.write_text(path.read_text().replace("0.08", "0.09").replace("0 ", "1 ", 1))
+    text = participant(bids, out, "--method", "mppca", "--dry-run")
+    assert ("out of date" in text) == bool(changed)
+
+
+def test_another_scan_is_refused_its_folder(study):
+    bids, out = study
+    names.derivative(bids, ABSENT, "dwi.nii.gz").replace(names.derivative(bids, STORED, "dwi.nii.gz"))
+    assert "another dataset" in participant(bids, out, "--dry-run", status=2)

@@ -72,3 +72,12 @@ def test_its_study_and_export_resume_in_another_place(study, tmp_path):
     assert exported <= set(results(export))
     assert columns <= set(record(out, STEMS[0]))
     assert record(out, STEMS[0])["results_version"] != "h9d84e8b3d653650"
+
+
+def test_the_hand_off_would_keep_its_maps_and_a_replaced_image_is_noticed(study):
+    bids, out = study
+    text = participant(bids, out, "--denoise-only", "--dry-run")
+    assert text.count("with all that it had before") == len(STEMS) and "obsolete" not in text
+    names.derivative(bids, STEMS[1], "dwi.nii.gz").write_text("another image")
+    assert call(bids, out, "group").status == 0
+    assert [row["status"] for row in group_rows(out)] == ["out_of_date", "done", "out_of_date"]

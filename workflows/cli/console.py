@@ -7,6 +7,8 @@ from pathlib import Path
 from kpca_bids import __version__
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids import names
+from kpca_bids.io.bids.qc import run_stem
+from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
 from kpca_bids.io.headers import format_shape
 
 from ..engine.logs import CONSOLE
@@ -14,7 +16,8 @@ from ..engine.pool import TaskResult
 from ..planning.memory import peak_gb
 from ..planning.output_folder import runs_with_other_settings
 from ..planning.plan import Plan
-from ..planning.records import has_whole_results, read_record, why_outdated
+from ..planning.records import has_whole_results, read_record
+from ..planning.resume import obsolete_files, why_redone
 from ..planning.run_plan import RunPlan
 from ..steps import STEPS
 from ..subject import name_parts, step_name
@@ -33,12 +36,15 @@ def show_plan(plan: Plan) -> None:
     )
     if programs := plan.recipe.programs:
         CONSOLE.info("Back ends: %s", "; ".join(f"{step}: {name}" for step, name in programs.items()))
-    for run in plan.runs:
-        _show_problems(run, plan)
-        if settings.dry_run and run.state == "todo":
-            CONSOLE.info(
-                "%s: %s; %s", run.run.stem, _describe(run), ", ".join(STEPS[s].title for s in run.steps)
-            )
+    for subject, runs in plan.by_subject().items():
+        _show_stored(subject, runs, plan)
+        for run in runs:
+            _show_problems(run, plan)
+            if settings.dry_run and run.state == "todo":
+                titles = ", ".join(STEPS[step].title for step in run.steps)
+                CONSOLE.info("%s: %s; %s", run.run.stem, _describe(run), titles)
+    for subject in plan.unplanned_subjects():
+        _show_stored(subject, [], plan)
     states: Counter[str] = Counter(run.state for run in plan.runs)
     words = {"todo": "to do", "finished": "already finished", "skipped": "skipped", "refused": "refused"}
     CONSOLE.info(
@@ -104,6 +110,27 @@ def _show_verdicts(plan: Plan, failures: Sequence[str]) -> None:
             CONSOLE.warning("%s: %s (%s)", words, _count(len(named), "run"), _some(named))
 
 
+def _show_stored(subject: str, runs: list[RunPlan], plan: Plan) -> None:
+    """Say what becomes of the subject's stored results, before anything does."""
+    settings, todo = plan.settings, {run.run.stem: run for run in runs if run.state == "todo"}
+    obsolete = []
+    for stem, run in todo.items():
+        if has_whole_results(settings.out_dir, run):
+            reason = why_redone(run, plan.recipe_of(run)) or "it shares a step with a run that is computed"
+            wider = ", with all that it had before" * (stem in plan.wider)
+            CONSOLE.info("%s: %s, so it will be recomputed%s", stem, reason[0].lower() + reason[1:], wider)
+        obsolete += obsolete_files(run, plan.recipe_of(run), runs)
+    if obsolete:
+        CONSOLE.warning(
+            "sub-%s: warning: these files become obsolete, and will be removed with their sidecars once the "
+            "new results are stored: %s. To keep them, choose another output folder.",
+            *(subject, ", ".join(dict.fromkeys(path.name for path in obsolete))),
+        )
+    for path, row in read_results(settings.out_dir, subject, settings.bids_dir).items():
+        if row["status"] == OUT_OF_DATE and run_stem(path) not in todo:
+            CONSOLE.warning("%s: warning: %s They are kept, but not counted.", run_stem(path), row["cause"])
+
+
 def _show_problems(run: RunPlan, plan: Plan) -> None:
     stem, settings = run.run.stem, plan.settings
     if run.state == "refused":
@@ -111,13 +138,11 @@ def _show_problems(run: RunPlan, plan: Plan) -> None:
     elif run.state == "skipped":
         CONSOLE.info("%s: skipped. %s%s", stem, run.cause, earlier_results_note(settings.out_dir, run))
     elif run.state == "todo":
-        if has_whole_results(settings.out_dir, run):
-            CONSOLE.info("%s: %s, so it will be recomputed", stem, why_outdated(run, plan.recipe))
         for warning in run.warnings:
             CONSOLE.warning("%s: warning: %s", stem, warning)
         for step, reason in run.skipped_steps.items():
             CONSOLE.info("%s: cannot %s: %s", stem, STEPS[step].title, reason)
-        if (needed := peak_gb(run, settings, plan.nthreads)) > settings.mem_gb:
+        if (needed := peak_gb(run, plan.recipe_of(run).settings, plan.nthreads)) > settings.mem_gb:
             CONSOLE.warning(
                 "%s: warning: it may need %.1f GB of memory, and %.1f GB is allowed. "
                 "Its largest steps will run alone.",

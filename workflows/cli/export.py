@@ -1,30 +1,46 @@
 """``--export-bids``: hand the denoised series on as a raw-style dataset."""
 
 from kpca_bids.errors import InputError
-from kpca_bids.io.bids.export import export_shared_files, export_subject
+from kpca_bids.io.bids.export.folder import export_shared_files
+from kpca_bids.io.bids.export.subject import export_subject, holds_stale
+from kpca_bids.io.bids.folders import list_subjects
 
 from ..engine.failures import cause_of_error
+from ..engine.lock import Lock
 from ..engine.logs import CONSOLE
 from ..planning.plan import Plan
+from ..planning.work_folder import lock_files
 from .tally import Tally
 
 
 def export_dataset(plan: Plan, tally: Tally) -> None:
-    """Export the call's subjects, whether this call denoised them or an earlier one."""
-    settings = plan.settings
+    """Export the call's subjects, whichever call denoised them, and take stale series of others out."""
+    settings, selected = plan.settings, plan.by_subject()
     if settings.export_dir is None or (tally.failures and settings.stop_on_first_crash):
         return
-    # Such a run may have results from an earlier call, which must not pass for new.
-    stale = {*tally.failures, *(run.run.stem for run in plan.runs if run.state in ("refused", "skipped"))}
-    for number, subject in enumerate(plan.by_subject()):
+    folders, failed = (settings.bids_dir, settings.out_dir, settings.export_dir), list(tally.failures)
+    for number, subject in enumerate([*selected, *_other_subjects(plan)]):
+        lock = Lock(lock_files(settings, subject))
         try:
             if number == 0:
                 export_shared_files(settings.bids_dir, settings.export_dir)
-            for reason in export_subject(
-                settings.bids_dir, settings.out_dir, settings.export_dir, subject, stale
-            ):
-                CONSOLE.warning("sub-%s: warning: left out of the export: %s", subject, reason)
+            # A job that is at work on another subject will export it.
+            if subject in selected or (lock.acquire() and holds_stale(*folders, subject)):
+                for reason in export_subject(*folders, subject, failed):
+                    CONSOLE.warning("sub-%s: warning: left out of the export: %s", subject, reason)
         except (InputError, OSError) as error:
             tally.failures.append(f"the export of sub-{subject}")
             CONSOLE.error("sub-%s: the export FAILED: %s", subject, cause_of_error(error))
+        finally:
+            lock.release()
     CONSOLE.info("Export: %s", settings.export_dir)
+
+
+def _other_subjects(plan: Plan) -> list[str]:
+    """A cluster job may see a copy of its own subjects alone, and the others are then not removed."""
+    settings = plan.settings
+    if plan.unverified or not (settings.export_dir and settings.export_dir.is_dir()):
+        return []
+    if settings.participants and set(list_subjects(settings.bids_dir)) <= set(plan.by_subject()):
+        return []
+    return [subject for subject in list_subjects(settings.export_dir) if subject not in plan.by_subject()]

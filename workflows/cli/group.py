@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,11 +10,16 @@ from kpca_bids.errors import InputError
 from kpca_bids.evaluate.columns import describe
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.filters import Filter, matches, read_filter
-from kpca_bids.io.bids.folders import list_subjects
+from kpca_bids.io.bids.folders import ignored, list_subjects
 from kpca_bids.io.bids.names import split_name
-from kpca_bids.io.bids.qc import MISSING, Row, read_runs, run_stem
+from kpca_bids.io.bids.qc import MISSING, Row, run_stem
+from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
 from kpca_bids.io.text import read_text
 from kpca_bids.reports.group import write_group_report
+
+from ..engine.logs import CONSOLE
+
+_MOST_LISTED = 50
 
 
 def run_group(
@@ -26,17 +32,19 @@ def run_group(
 ) -> Path:
     """Write ``group_dwi.{tsv,json,html}`` for the selected runs, and return the page's path.
 
-    No image is opened: of the input, only the names of the files and ``participants.tsv`` are read.
+    An image is read only if its size or dates have changed since its hash was taken.
     """
     bids_dir, out_dir = Path(bids_dir), Path(out_dir)
     known = sorted({*list_subjects(bids_dir), *(list_subjects(out_dir) if out_dir.is_dir() else ())})
     subjects = sorted({label.removeprefix("sub-") for label in participants}) or known
     if unknown := sorted(set(subjects) - set(known)):
-        raise InputError(f"{bids_dir} has no subject {', '.join(unknown)}. It has: {', '.join(known[:50])}.")
+        raise InputError(
+            f"{bids_dir} has no subject {', '.join(unknown)}. It has: {', '.join(known[:_MOST_LISTED])}."
+        )
     selections = [read_filter(filter_file)] if filter_file else []
     if sessions:
         selections.append({"ses": [label.removeprefix("ses-") for label in sessions]})
-    details, notes = _read_participants(bids_dir / "participants.tsv")
+    details, notes = _read_participants(bids_dir / "participants.tsv", subjects)
     rows = [
         row | details.get(f"sub-{subject}", {})
         for subject in subjects
@@ -51,13 +59,18 @@ def run_group(
         raise InputError(
             f"{out_dir} holds no QC table of the selected runs. Run the participant level first."
         )
+    stale = [f"{row['run']}: {row['cause']}" for row in rows if row["status"] == OUT_OF_DATE]
+    for note in [*notes, *stale[:_MOST_LISTED]]:
+        CONSOLE.warning("Warning: %s", note)
     return write_group_report(out_dir, rows, notes)
 
 
 def _subject_rows(bids_dir: Path, out_dir: Path, subject: str, selections: list[Filter]) -> list[Row]:
-    recorded = {run_stem(path): row for path, row in read_runs(out_dir, subject).items()}
+    recorded = {
+        run_stem(path): row for path, row in read_results(out_dir, subject, bids_dir, remember=True).items()
+    }
     absent = {"status": "missing", "cause": "No QC table: the run was not processed, or was interrupted."}
-    images = _input_images(bids_dir / f"sub-{subject}")
+    images = _input_images(bids_dir, subject)
     runs = dict.fromkeys(images, absent) | recorded
     for stem in list(runs):
         # Results whose raw image has gone are selected by their own name.
@@ -72,12 +85,13 @@ def _subject_rows(bids_dir: Path, out_dir: Path, subject: str, selections: list[
     ]
 
 
-def _input_images(folder: Path) -> dict[str, list[Path]]:
+def _input_images(bids_dir: Path, subject: str) -> dict[str, list[Path]]:
     """A subject's images, by the run that they are part of."""
     runs: dict[str, list[Path]] = {}
+    folder, is_ignored = bids_dir / f"sub-{subject}", ignored(bids_dir)
     for image in (*folder.glob("dwi/sub-*_dwi.nii*"), *folder.glob("ses-*/dwi/sub-*_dwi.nii*")):
         entities, _, extension = split_name(image)
-        if extension in (".nii", ".nii.gz"):
+        if extension in (".nii", ".nii.gz") and not is_ignored(image):
             stem = "_".join(f"{key}-{value}" for key, value in entities.items() if key != "part")
             runs.setdefault(stem, []).append(image)
     return runs
@@ -88,7 +102,7 @@ def _session(stem: str) -> str | None:
     return label and f"ses-{label}"
 
 
-def _read_participants(path: Path) -> tuple[dict[str, Row], list[str]]:
+def _read_participants(path: Path, subjects: list[str]) -> tuple[dict[str, Row], list[str]]:
     """Each subject's cells, as text. The file only adds columns, so a bad one is a warning."""
     if not path.exists():
         return {}, []
@@ -99,12 +113,28 @@ def _read_participants(path: Path) -> tuple[dict[str, Row], list[str]]:
         table.fieldnames = [name.lower() if name.lower() == "participant_id" else name for name in header]
         if "participant_id" not in table.fieldnames:
             raise InputError("it has no tab-separated column participant_id.")
-        return {row["participant_id"].strip(): _own_columns(row) for row in table}, notes
+        found: dict[str, list[Row]] = {}
+        for row in table:
+            if label := row["participant_id"].strip():
+                found.setdefault(f"sub-{re.sub('(?i)^sub-', '', label)}", []).append(_own_columns(row))
     except (InputError, csv.Error) as error:
         return {}, [f"The columns of {path.name} were left out of group_dwi.tsv: {error}"]
+    # A subject that is listed twice keeps the cells on which its rows agree.
+    details = {
+        subject: {name: cell for name, cell in rows[0].items() if all(row[name] == cell for row in rows)}
+        for subject, rows in found.items()
+    }
+    for subject, rows in found.items():
+        if differing := [name for name in rows[0] if name not in details[subject]]:
+            notes.append(
+                f"{path.name} lists {subject} with several values of {', '.join(differing)}. None was used."
+            )
+    if lacking := [f"sub-{subject}" for subject in subjects if f"sub-{subject}" not in details]:
+        notes.append(f"{path.name} has no row for {', '.join(lacking[:_MOST_LISTED])}. Check its labels.")
+    return details, notes
 
 
 def _own_columns(row: Row) -> Row:
     """A column that shares a name with one of ours, such as ``status``, gets a prefix."""
     cells = {name: value for name, value in row.items() if name and name != "participant_id"}
-    return {f"participant_{name}" if describe(name) else name: value for name, value in cells.items()}
+    return {f"participant_{name}" if describe(name) else name: value.strip() for name, value in cells.items()}

@@ -31,7 +31,7 @@ def run_participants(settings: Settings) -> int:
         CONSOLE.info("This was a dry run: nothing was processed.")
         return _status_of_checks(plan)
 
-    prepare_dataset(plan.recipe, plan.source_is_known)
+    prepare_dataset(plan)
     log = open_log(settings.out_dir)
     DETAIL.info("%s\n%s\n%s", shlex.join(sys.argv), settings, plan.recipe.versions)
     console.show_plan(plan)

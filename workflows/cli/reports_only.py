@@ -24,7 +24,7 @@ def rebuild_reports(settings: Settings) -> int:
     reports = []
     for subject in subjects:
         try:
-            reports.append(write_subject_report(settings.out_dir, subject))
+            reports.append(write_subject_report(settings.out_dir, subject, settings.bids_dir))
         except (InputError, OSError) as error:
             CONSOLE.error("sub-%s: the report FAILED: %s", subject, cause_of_error(error))
     show_reports(reports)

@@ -17,6 +17,7 @@ class Scheduler:
         self._plan, self._plugin, self._tally = plan, plugin, tally
         self._pool = Pool(plan.settings.nprocs, plan.settings.mem_gb)
         self._queue = deque(plan.by_subject().items())
+        self._queue.extend((subject, []) for subject in plan.unplanned_subjects())  # for their reports
         self._jobs: list[SubjectJob] = []
         self._owners: dict[Task, SubjectJob] = {}
         self._awaited: set[str] = set()

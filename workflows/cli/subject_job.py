@@ -2,9 +2,12 @@
 
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 
 from kpca_bids.io.bids import names
+from kpca_bids.io.bids.results.current import OUT_OF_DATE, OUT_OF_DATE_WORDS, read_results
+from kpca_bids.io.bids.stored import remove_stored
 from kpca_bids.reports.subject import write_subject_report
 
 from ..dwi.outputs import RECORD, first_store
@@ -15,9 +18,11 @@ from ..engine.logs import DETAIL
 from ..engine.plugins import Plugin
 from ..engine.pool import Task, TaskResult
 from ..planning.plan import Plan
-from ..planning.records import identify, record_unfinished, redo_whole_groups, remove_outdated_merges
+from ..planning.records import has_whole_results, record_unfinished
+from ..planning.resume import identify, obsolete_merges, redo_whole_groups
 from ..planning.run_plan import RunPlan
 from ..planning.work_folder import lock_files, prepare_work, remove_partial_files, remove_work
+from ..steps import OWN_TAILS
 from ..subject import init_subject_wf, node_name, step_name
 from . import console
 from .tally import Tally
@@ -56,7 +61,8 @@ class SubjectJob:
         tasks = self._graph.ready() if self._graph else []
         if tasks or self._running or self._late_report or self._report.exists():
             return tasks
-        write = partial(write_subject_report, self._plan.settings.out_dir, self.subject)
+        settings = self._plan.settings
+        write = partial(write_subject_report, settings.out_dir, self.subject, settings.bids_dir)
         return [Task(self._late_report_name, write)]
 
     def start(self, task: Task) -> None:
@@ -84,8 +90,11 @@ class SubjectJob:
 
     def close(self) -> None:
         """Let go of the subject. Its cache stays if anything is left to resume."""
-        if not self._failed and not self._unsettled:
+        if self._runs and not self._failed and not self._unsettled:
             remove_work(self._plan.settings, self.subject)
+        else:
+            with suppress(OSError):
+                remove_partial_files(self._plan.settings.out_dir, self.subject)
         if self._report.exists():
             self._tally.reports.append(self._report)
         self._lock.release()
@@ -95,41 +104,55 @@ class SubjectJob:
         return f"sub-{self.subject}.report"
 
     def _prepare(self, plugin: Plugin | None) -> None:
-        settings, recipe = self._plan.settings, self._plan.recipe
+        settings, recipe_of = self._plan.settings, self._plan.recipe_of
         remove_partial_files(settings.out_dir, self.subject)
         # Only now, under the lock: another job may have finished or replaced a run since the plan.
-        runs = redo_whole_groups([identify(run, recipe) for run in self._runs])
-        remove_outdated_merges(settings.out_dir, self.subject, runs)
+        runs = redo_whole_groups([identify(run, recipe_of(run)) for run in self._runs])
+        self._remove_stale_report()
         self._tally.finished_before += sum(run.state == "finished" for run in runs)
         self._unsettled = [run for run in runs if run.state == "todo"]
         for run in runs:
             if run.state in ("skipped", "refused"):
-                record_unfinished(run, recipe, "skipped" if run.state == "skipped" else "failed", run.cause)
+                status = "skipped" if run.state == "skipped" else "failed"
+                record_unfinished(run, recipe_of(run), status, run.cause)
         for run in self._unsettled:
-            prepare_work(recipe, run)
+            prepare_work(recipe_of(run), run)
         if self._unsettled:
             workflow = init_subject_wf(self.subject, self._unsettled, self._plan)
             self._graph = TaskGraph(workflow, settings, plugin)
         for run in self._unsettled:
             console.run_started(run)
 
+    def _remove_stale_report(self) -> None:
+        """The page is written again if a result is out of date, or was so when it was written."""
+        settings = self._plan.settings
+        rows = read_results(settings.out_dir, self.subject, settings.bids_dir, remember=True).values()
+        if self._report.exists() and (
+            any(row["status"] == OUT_OF_DATE for row in rows)
+            or OUT_OF_DATE_WORDS.encode() in self._report.read_bytes()
+        ):
+            self._report.unlink()
+
     def _settle(self, run: RunPlan, graph: TaskGraph) -> None:
         store, record = (node_name(step, run, self._plan) for step in (first_store(run), RECORD))
-        stored, failure = graph.is_done(store), graph.failure(record)
+        stored, failure, out_dir = graph.is_done(store), graph.failure(record), self._plan.settings.out_dir
         if graph.is_done(record):
             self._unsettled.remove(run)
+            for stem in obsolete_merges(run, self._plan.recipe_of(run), self._runs):
+                remove_stored(out_dir, self.subject, stem, OWN_TAILS)
             self._tally.run_done(run, time.monotonic() - self._opened)
         # Storing the series clears the run's record, so a failure is recorded only once that is decided.
         elif failure and (stored or graph.failure(store)):
             node, cause = failure
-            kept = " The denoised series was stored." if stored and not run.parts else ""
+            is_first = not (run.parts or has_whole_results(out_dir, run))
+            kept = " The denoised series was stored." if stored and is_first else ""
             self._fail(run, f"The step {step_name(node)} failed: {cause}{kept}", graph.warnings(record))
 
     def _fail(self, run: RunPlan, cause: str, warnings: Sequence[str] = ()) -> None:
         self._failed = True
         self._unsettled.remove(run)
         try:
-            record_unfinished(run, self._plan.recipe, "failed", cause, warnings)
+            record_unfinished(run, self._plan.recipe_of(run), "failed", cause, warnings)
         except OSError:
             DETAIL.exception("The failure of %s could not be recorded", run.run.stem)
         self._tally.run_failed(run, cause, warnings)

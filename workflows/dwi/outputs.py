@@ -1,17 +1,24 @@
-"""Store each step's results as soon as they exist, so that a later failure cannot cost them."""
+"""Store each step's results as soon as they exist, so that a later failure cannot cost them.
+
+Where a run has earlier results, the new ones wait in a staging folder until they are complete.
+"""
 
 from collections.abc import Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 from nipype import Node, Workflow
 
 from kpca_bids.interfaces.derivatives import RecordRun, StoreFiles
 from kpca_bids.io.bids import names
+from kpca_bids.io.bids.stored import staging_folder
 
 from ..files import File
+from ..planning.fingerprint import planned_inputs
 from ..planning.memory import WORKER_GB
 from ..planning.recipe import Recipe
-from ..planning.records import new_record
+from ..planning.records import has_whole_results, new_record
 from ..planning.run_plan import RunPlan
 from ..planning.work_folder import workflow_name
 from ..steps import OWN_TAILS, STEPS, Step, rows
@@ -22,10 +29,12 @@ RECORD = "record"
 _SIDECAR_VERSION = 1
 # These describe the raw file's place in its own dataset, or its part of a complex number.
 _RAW_ONLY = ("IntendedFor", "RawSources", "Units")
+# A scanner's own key of such a name would pass for a step of ours.
+_SECTIONS = {key for step in STEPS.values() for key in step.sections}
 
 
 def first_store(plan: RunPlan) -> str:
-    """Name the node that replaces the run's earlier results. The other stores wait for it."""
+    """Name the node that clears away an unfinished call's files. The other stores wait for it."""
     return next(f"store_{step.name}" for step in rows(plan.steps) if step.writes)
 
 
@@ -51,7 +60,10 @@ def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[
         if f"{step}.{kind}" in sources
     }
     waits = {f"after_{store.name}": store for store in stores}
-    interface = RecordRun([*inputs, *waits], row=new_record(plan, recipe, "done"), **_place(plan, recipe))
+    manifest = planned_inputs(plan, recipe.settings.bids_dir)
+    manifest = replace(manifest, fingerprint=plan.fingerprint, options=recipe.options(plan))
+    row = new_record(plan, recipe, "done")
+    interface = RecordRun([*inputs, *waits], row=row, manifest=asdict(manifest), **_run_inputs(plan, recipe))
     record = _add(parent, workflow, Node(interface, name=RECORD, mem_gb=WORKER_GB), inputs)
     workflow.connect([(store, record, [("stored", field)]) for field, store in waits.items()])
     return workflow
@@ -71,13 +83,15 @@ def _store(
         inputs |= {fields[key]: sources[source] for key, source in filled.items()}
         inputs[f"file_{number}"] = sources[file.source]
         files[f"file_{number}"] = {
-            "target": str(names.derivative(recipe.settings.out_dir, plan.run.stem, file.tail)),
+            "target": str(names.derivative(_place(plan, recipe), plan.run.stem, file.tail)),
             "sidecar": _sidecar(file, plan, recipe) if file.fields else None,
             "sections": fields,
             "optional": file.optional,
         }
     name = f"store_{step.name}"
-    interface = StoreFiles(inputs, files=files, replace=name == first_store(plan), **_place(plan, recipe))
+    interface = StoreFiles(
+        inputs, files=files, replace=name == first_store(plan), **_run_inputs(plan, recipe)
+    )
     return Node(interface, name=name, mem_gb=WORKER_GB), inputs
 
 
@@ -86,7 +100,7 @@ def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
     acquisition = plan.run.metadata if file.tail.endswith("_dwi.nii.gz") else {}
     root = recipe.settings.bids_dir
     return {
-        **{key: value for key, value in acquisition.items() if key not in _RAW_ONLY},
+        **{key: value for key, value in acquisition.items() if key not in {*_RAW_ONLY, *_SECTIONS}},
         **file.fields,
         "Sources": [f"bids:raw:{path.relative_to(root).as_posix()}" for path in plan.sources],
         "FormatVersion": _SIDECAR_VERSION,
@@ -99,10 +113,18 @@ def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
     }
 
 
-def _place(plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
+def _place(plan: RunPlan, recipe: Recipe) -> Path:
+    out_dir, run = recipe.settings.out_dir, plan.run
+    is_taken = has_whole_results(out_dir, plan) or names.qc(out_dir, run.stem, ".json").exists()
+    return staging_folder(out_dir, run.subject, run.stem) if is_taken else out_dir
+
+
+def _run_inputs(plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
     run = plan.run
     return {
         "out_dir": str(recipe.settings.out_dir),
+        "bids_dir": str(recipe.settings.bids_dir),
+        "place": str(_place(plan, recipe)),
         "subject": run.subject,
         "stem": run.stem,
         "tails": OWN_TAILS,

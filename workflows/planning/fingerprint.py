@@ -1,43 +1,33 @@
-"""Hashes that tell whether stored results still answer to their inputs and settings."""
+"""The inputs of a result, and the runs that are computed together."""
 
-import hashlib
-import json
-from functools import cache
+from collections.abc import Sequence
 from pathlib import Path
 
+from networkx import Graph, connected_components
+
+from kpca_bids.io.bids.results.manifest import Manifest, describe_inputs
+
+from ..steps import rows
 from .run_plan import RunPlan
 
 
-def digest(content: object) -> str:
-    """Hash anything that JSON can hold."""
-    text = json.dumps(content, sort_keys=True, default=str)
-    # The letter keeps spreadsheets from reading a hash such as 12e4 as a number.
-    return "h" + hashlib.sha256(text.encode()).hexdigest()[:15]
+def input_files(plan: RunPlan) -> list[Path]:
+    """List the raw images and tables that a result depends on, its own first. Sidecars go with the images."""
+    others = [*plan.repeats, *(one.run for one in plan.group)]
+    return [*plan.sources, *(path for run in others for path in run.sources)]
 
 
-def input_digest(plan: RunPlan) -> str:
+def planned_inputs(plan: RunPlan, bids_dir: Path) -> Manifest:
     """Hash all that a run reads. It goes by content, so a dataset may be copied or mounted elsewhere."""
-    masks = [_file_digest(mask) for mask in plan.masks]
-    if plan.group:
-        return digest([*([one.run.stem, input_digest(one)] for one in plan.group), *masks])
-    runs = [
-        ([_file_digest(path) for path in run.sources], run.metadata, run.phase_units)
-        for run in (plan.run, *plan.repeats)
-    ]
-    return digest([runs, plan.noise_map and _file_digest(plan.noise_map), *masks])
+    noise_maps = [one.noise_map for one in plan.group or [plan] if one.noise_map]
+    return describe_inputs(bids_dir, input_files(plan), [*noise_maps, *plan.masks])
 
 
-def file_digest(path: Path) -> str:
-    """Hash one file's content."""
-    return digest(_file_digest(path))
-
-
-def _file_digest(path: Path) -> str:
-    status = path.stat()
-    return _read_digest(path, (status.st_size, status.st_mtime_ns, status.st_ctime_ns))
-
-
-@cache
-def _read_digest(path: Path, _stamp: tuple[int, ...]) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+def done_together(plans: Sequence[RunPlan]) -> list[set[str]]:
+    """Split runs into the sets that steps span, by their names. A set is computed as a whole."""
+    graph = Graph()
+    for plan in plans:
+        spans = [step.spans.runs for step in rows(plan.steps) if step.spans]
+        spanned = [getattr(one, "run", one) for name in spans for one in getattr(plan, name)]
+        graph.add_edges_from((plan.run.stem, run.stem) for run in [plan.run, *spanned])
+    return list(connected_components(graph))

@@ -13,9 +13,10 @@ from kpca_bids.io.outputs import check_writable
 from kpca_bids.io.text import read_json
 
 from ..settings import Settings
+from .plan import Plan
 from .recipe import Recipe
 from .records import read_record
-from .source import describe_source
+from .source import describe_source, note_source
 
 _NAME = "kpca-bids"
 _DESCRIPTION: dict[str, Any] = {
@@ -45,15 +46,14 @@ def check_folders(settings: Settings) -> None:
             raise InputError(f"The work folder {settings.work_dir} is among the raw data. Choose another.")
 
 
-def prepare_dataset(recipe: Recipe, source_is_known: bool) -> None:
+def prepare_dataset(plan: Plan) -> None:
     """Describe the dataset, and the settings that this call adds to it. Any number of jobs may do so."""
-    out_dir = recipe.settings.out_dir
-    source = describe_source(recipe.settings.bids_dir)
+    out_dir, source = plan.settings.out_dir, describe_source(plan.settings.bids_dir)
     # What the user has added, such as authors, a licence or further sources, stays.
     path = out_dir / "dataset_description.json"
     description = _DESCRIPTION | (read_json(path)[0] if path.exists() else {})
     description["GeneratedBy"] = [{"Name": _NAME, "Version": __version__}]
-    if source_is_known:
+    if out_dir not in plan.unverified:
         sources, links = description.get("SourceDatasets"), description.get("DatasetLinks")
         description["SourceDatasets"] = [source, *(sources[1:] if isinstance(sources, list) else ())]
         description["DatasetLinks"] = (links if isinstance(links, dict) else {}) | {"raw": source["URL"]}
@@ -63,23 +63,31 @@ def prepare_dataset(recipe: Recipe, source_is_known: bool) -> None:
     path = out_dir / ".bidsignore"
     patterns = path.read_text(errors="replace").splitlines() if path.exists() else []
     _update(path, "\n".join(dict.fromkeys([*patterns, *_IGNORED])))
-    _update(_settings_folder(out_dir) / f"{recipe.digest}.json", json.dumps(recipe.content, indent=2))
+    for recipe in {plan.recipe, *plan.wider.values()}:
+        _update(_settings_folder(out_dir) / f"{recipe.digest}.json", json.dumps(recipe.content, indent=2))
+    note_source(plan.settings, plan.by_subject(), plan.unverified)
 
 
 def runs_with_other_settings(recipe: Recipe) -> list[str]:
-    """Name the completed runs in the output folder that another recipe made."""
+    """Name the completed runs in the output folder that do not hold what the recipe asks for."""
     out_dir = recipe.settings.out_dir
     # The usual case costs a cluster job nothing, however large the study.
-    if all(path.stem == recipe.digest for path in _settings_folder(out_dir).glob("h*.json")):
+    others = {path.stem for path in _settings_folder(out_dir).glob("h*.json") if not _agrees(recipe, path)}
+    if not others:
         return []
     tables = [
         *out_dir.glob(f"sub-*/dwi/sub-*{QC_SUFFIX}"),
         *out_dir.glob(f"sub-*/ses-*/dwi/sub-*{QC_SUFFIX}"),
     ]
     records = ((run_stem(path), read_record(path)) for path in sorted(tables))
-    return [
-        stem for stem, row in records if row.get("status") == "done" and row.get("settings") != recipe.digest
-    ]
+    return [stem for stem, row in records if row.get("status") == "done" and row.get("settings") in others]
+
+
+def _agrees(recipe: Recipe, settings_file: Path) -> bool:
+    try:
+        return settings_file.stem == recipe.digest or not recipe.differences(read_json(settings_file)[0])
+    except InputError:
+        return False
 
 
 def _check_owner(out_dir: Path) -> None:

@@ -3,17 +3,21 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from itertools import groupby
 from pathlib import Path
 
 from kpca_bids.audit import audit
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.export import check_export_dir
 from kpca_bids.io.bids.find import find_runs
+from kpca_bids.io.bids.folders import ignored, list_subjects
 from kpca_bids.io.bids.groups import is_part
+from kpca_bids.io.bids.pairing import assemble_runs
+from kpca_bids.io.bids.qc import read_runs, run_stem
 from kpca_bids.io.bids.repeats import find_repeats
+from kpca_bids.io.bids.results.current import manifest_of, unavailable_inputs
+from kpca_bids.io.bids.results.manifest import Manifest
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck, check_run
 from kpca_bids.io.images import open_image
@@ -22,11 +26,13 @@ from kpca_bids.io.scan import load_signal
 
 from ..settings import Settings
 from ..steps import choose_steps
+from .fingerprint import done_together
 from .groups import plan_groups
 from .memory import threads_a_step
 from .own_masks import check_derivatives, with_own_masks
 from .recipe import Recipe, make_recipe
-from .records import has_whole_results, identify, redo_whole_groups
+from .records import has_whole_results
+from .resume import identify, redo_whole_groups, stored_manifest
 from .run_plan import RunPlan
 from .source import check_source
 
@@ -38,21 +44,34 @@ class Plan:
     recipe: Recipe
     runs: tuple[RunPlan, ...]
     nthreads: int
-    #: Whether the input is surely the dataset that the output folder belongs to.
-    source_is_known: bool
+    #: The output or export folder, if no image shows that it belongs to this dataset.
+    unverified: list[Path]
+    #: By name, the runs that are computed with more than the call asks for, because they had it before.
+    wider: dict[str, Recipe]
 
     @property
     def settings(self) -> Settings:
         return self.recipe.settings
 
+    def recipe_of(self, run: RunPlan) -> Recipe:
+        return self.wider.get(run.run.stem, self.recipe)
+
+    def unplanned_subjects(self) -> list[str]:
+        """List those that have results but no run in a call for all subjects, as when they were removed."""
+        settings, planned = self.settings, self.by_subject()
+        if settings.participants or self.unverified or not settings.out_dir.is_dir():
+            return []
+        return [subject for subject in list_subjects(settings.out_dir) if subject not in planned]
+
     def by_subject(self) -> dict[str, list[RunPlan]]:
-        return _by_subject(self.runs)
+        groups: dict[str, list[RunPlan]] = {}
+        for plan in self.runs:
+            groups.setdefault(plan.run.subject, []).append(plan)
+        return groups
 
 
 def make_plan(settings: Settings) -> Plan:
     """Plan a call without writing anything. Raises `InputError` if the call as a whole is refused."""
-    if settings.export_dir:
-        check_export_dir(settings.bids_dir, settings.out_dir, settings.export_dir)
     check_derivatives(settings)
     recipe = make_recipe(settings)
     runs = find_runs(
@@ -64,20 +83,71 @@ def make_plan(settings: Settings) -> Plan:
         database_dir=settings.database_dir,
         ignore_phase=settings.ignore_phase,
     )
-    checks = [_check(settings, run, runs) for run in runs]
-    _check_noise_source(settings.noise_map, sum(check.status == "ok" for check in checks))
-    subjects = _by_subject(tuple(map(partial(_plan_run, settings), runs, checks))).values()
+    unverified = check_source(settings)
+    if settings.noise_map and not settings.noise_map.exists():
+        raise InputError(
+            f"{settings.noise_map} does not exist. Give --noise-in an image, or a folder of noise maps."
+        )
+    subjects = [list(own) for _, own in groupby(sorted(runs, key=_subject), _subject)]
     # Hashing releases the interpreter's lock.
     with ThreadPoolExecutor(settings.nprocs) as threads:
-        plans = tuple(chain.from_iterable(threads.map(partial(_plan_subject, recipe), subjects)))
-    return Plan(recipe, plans, threads_a_step(plans, settings), check_source(settings, plans))
+        planned = [pair for pairs in threads.map(partial(_plan_subject, recipe), subjects) for pair in pairs]
+    plans = tuple(plan for plan, _ in planned)
+    _check_noise_source(settings.noise_map, sum(one.check.status == "ok" and not one.parts for one in plans))
+    wider = {plan.run.stem: own for plan, own in planned if own is not recipe}
+    return Plan(recipe, plans, threads_a_step(plans, settings), unverified, wider)
 
 
-def _by_subject(plans: tuple[RunPlan, ...]) -> dict[str, list[RunPlan]]:
-    groups: dict[str, list[RunPlan]] = {}
-    for plan in plans:
-        groups.setdefault(plan.run.subject, []).append(plan)
-    return groups
+def _subject(run: Run) -> str:
+    return run.subject
+
+
+def _plan_subject(recipe: Recipe, selected: list[Run]) -> list[tuple[RunPlan, Recipe]]:
+    """Plan a subject's runs so that no stored result is replaced by a lesser one that nobody asked for."""
+    settings = recipe.settings
+    records = read_runs(settings.out_dir, selected[0].subject).items()
+    stored = [manifest_of(settings.out_dir, run_stem(path), row) for path, row in records]
+    runs = sorted(
+        [*selected, *_filtered_out(settings, selected, stored)], key=lambda run: run.stem.split("_")
+    )
+    asked = _plan_runs(recipe, runs)
+    planned = {plan.run.stem: (plan, recipe) for plan in asked}
+    for plan in asked:
+        stem = plan.run.stem
+        if plan.state == "todo" and not plan.parts and planned.get(stem) == (plan, recipe):
+            wider = recipe.widened(stored_manifest(settings.out_dir, stem).options, plan)
+            again = _plan_runs(wider, runs) if wider is not recipe else []
+            linked = next(stems for stems in done_together([*asked, *again]) if stem in stems)
+            planned |= {one.run.stem: (one, wider) for one in again if one.run.stem in linked}
+
+    for stems in done_together([plan for plan, _ in planned.values()]):
+        own = [planned[stem][0].run for stem in stems]
+        lacking = [path for one in _using(own, stored) for path in unavailable_inputs(settings.bids_dir, one)]
+        for plan in (planned[stem][0] for stem in stems):
+            if stems.isdisjoint(run.stem for run in selected):
+                del planned[plan.run.stem]
+            elif lacking and plan.state == "todo":
+                cause = f"It cannot be computed again without {lacking[0]}, which is unavailable. Fetch that."
+                planned[plan.run.stem] = RunPlan(plan.run, plan.check, "refused", cause), recipe
+                if plan.parts:
+                    del planned[plan.run.stem]
+    return list(planned.values())
+
+
+def _using(runs: list[Run], stored: list[Manifest]) -> list[Manifest]:
+    own = {run.dwi.name for run in runs}
+    return [manifest for manifest in stored if own & {Path(name).name for name in manifest.images}]
+
+
+def _filtered_out(settings: Settings, selected: list[Run], stored: list[Manifest]) -> list[Run]:
+    """Find the runs that the filter leaves out, and that were computed together with a selected one."""
+    root, stems = settings.bids_dir, {run.stem for run in selected}
+    used = {root / name for one in _using(selected, stored) if settings.filter_file for name in one.images}
+    images = [
+        path for path in used if path.parent.name == "dwi" and path.exists() and not ignored(root)(path)
+    ]
+    runs = assemble_runs(root, images, ignore_phase=settings.ignore_phase)
+    return [run for run in runs if run.stem not in stems]
 
 
 def _check(settings: Settings, run: Run, runs: list[Run]) -> RunCheck:
@@ -110,9 +180,10 @@ def _plan_run(settings: Settings, run: Run, check: RunCheck) -> RunPlan:
     return with_own_masks(replace(plan, noise_method=noise_method, rician=rician), settings.derivatives)
 
 
-def _plan_subject(recipe: Recipe, plans: list[RunPlan]) -> list[RunPlan]:
-    """Find each run's group and repeats, and see whether its results are already there."""
+def _plan_runs(recipe: Recipe, runs: list[Run]) -> list[RunPlan]:
+    """Check each run, find its group and repeats, and see whether its results are already there."""
     settings = recipe.settings
+    plans = [_plan_run(settings, run, _check(settings, run, runs)) for run in runs]
     usable = [plan.run for plan in plans if plan.state == "todo"]
     planned = []
     for plan in plan_groups(settings, plans):
@@ -128,8 +199,6 @@ def _plan_subject(recipe: Recipe, plans: list[RunPlan]) -> list[RunPlan]:
 
 
 def _check_noise_source(source: Path | None, usable_runs: int) -> None:
-    if source and not source.exists():
-        raise InputError(f"{source} does not exist. Give --noise-in an image, or a folder of noise maps.")
     if source and not source.is_dir() and usable_runs > 1:
         raise InputError(
             f"{source} is one noise map, but {usable_runs} runs are selected. Select one run, or give a "

@@ -1,19 +1,16 @@
 """A run's QC table as the record of what became of it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
 from kpca_bids.errors import InputError
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.qc import Row, read_qc, read_runs, run_stem, write_qc
-from kpca_bids.io.bids.stored import remove_stored, stored_files
+from kpca_bids.io.bids.qc import Row, read_qc, write_qc
+from kpca_bids.io.hashes import file_digest
 
-from ..steps import OWN_TAILS
-from .fingerprint import digest, file_digest, input_digest
 from .recipe import Recipe
 from .results_version import results_version
-from .run_plan import RunPlan, State
+from .run_plan import RunPlan
 
 
 def read_record(path: Path) -> Row:
@@ -22,37 +19,6 @@ def read_record(path: Path) -> Row:
         return read_qc(path)
     except InputError:
         return {}
-
-
-def identify(plan: RunPlan, recipe: Recipe) -> RunPlan:
-    """Give a usable run its fingerprint, and the state that its stored results put it in."""
-    if plan.state not in ("todo", "finished"):
-        return plan
-    out_dir, run = recipe.settings.out_dir, plan.run
-    inputs = input_digest(plan)
-    fingerprint = digest([inputs, recipe.digest])
-    record = read_record(names.qc(out_dir, run.stem))
-    finished = (
-        record.get("status") == "done"
-        and record.get("fingerprint") == fingerprint
-        and record.get("stored_files") == len(stored_files(out_dir, run.subject, run.stem, OWN_TAILS))
-    )
-    state: State = "finished" if finished else "todo"
-    return replace(plan, state=state, input_digest=inputs, fingerprint=fingerprint)
-
-
-def redo_whole_groups(plans: Sequence[RunPlan]) -> list[RunPlan]:
-    """Runs that share a denoiser are done together, so a group is finished only if all of it is."""
-    unfinished = {plan.group for plan in plans if plan.group and plan.state == "todo"}
-    return [replace(plan, state="todo") if plan.group in unfinished else plan for plan in plans]
-
-
-def remove_outdated_merges(out_dir: Path, subject: str, plans: Sequence[RunPlan]) -> None:
-    """Remove a merged series whose runs are computed anew without it, lest it pass for theirs."""
-    planned = {plan.run.stem: plan.state for plan in plans}
-    for path, record in read_runs(out_dir, subject).items():
-        if run_stem(path) not in planned and "todo" in map(planned.get, record.get("combined_runs") or ()):
-            remove_stored(out_dir, subject, run_stem(path), OWN_TAILS)
 
 
 def new_record(plan: RunPlan, recipe: Recipe, status: str) -> Row:
@@ -75,14 +41,6 @@ def new_record(plan: RunPlan, recipe: Recipe, status: str) -> Row:
 def has_whole_results(out_dir: Path, plan: RunPlan) -> bool:
     """Tell whether some call, with whatever settings, has completed the run."""
     return bool(read_record(names.qc(out_dir, plan.run.stem)).get("status") == "done")
-
-
-def why_outdated(plan: RunPlan, recipe: Recipe) -> str:
-    """Say why a run's whole results will not do."""
-    record = read_record(names.qc(recipe.settings.out_dir, plan.run.stem))
-    if record.get("results_version") != results_version():
-        return "it was made by another release, whose results differ from this one's"
-    return "its inputs, settings or stored files changed"
 
 
 def record_unfinished(

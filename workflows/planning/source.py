@@ -1,22 +1,40 @@
-"""Tell whether the input is the dataset from which the output folder's results were made."""
+"""Tell whether the input is the dataset from which the output folder and the export were made.
 
-from collections.abc import Sequence
+A place proves little, since datasets move and containers mount all of them in one place, and converters give
+all of them one name. So the images decide, those of any subject that both the dataset and the folder hold.
+"""
+
+import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.errors import InputError
+from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.folders import list_subjects
-from kpca_bids.io.bids.qc import Row
+from kpca_bids.io.bids.export.folder import NOTES, check_export_dir, exported_runs
+from kpca_bids.io.bids.folders import is_unavailable, list_subjects
+from kpca_bids.io.bids.qc import Row, read_runs, run_stem
+from kpca_bids.io.bids.results.current import manifest_of
+from kpca_bids.io.bids.results.manifest import recall_hashes
+from kpca_bids.io.bids.results.released import fingerprint_holds
+from kpca_bids.io.gradients import read_bvals
+from kpca_bids.io.hashes import file_digest
+from kpca_bids.io.images import load_data, open_image
 from kpca_bids.io.text import read_json
 
 from ..settings import Settings
-from .fingerprint import digest, file_digest, input_digest
 from .records import read_record
-from .run_plan import RunPlan
 
-_MOST_COMPARED = 20  # runs; more would tell nothing new
+_MOST_COMPARED = 20  # subjects; more would tell nothing new
+# Another scan of the same head, in the same place, adds its noise to the residuals and the first scan's too.
+_RESIDUAL_TOLERANCE = 1.03
 
 
 def describe_source(bids_dir: Path) -> dict[str, Any]:
@@ -28,56 +46,147 @@ def describe_source(bids_dir: Path) -> dict[str, Any]:
     return {"URL": bids_dir.as_uri(), "Name": name if isinstance(name, str) else ""}
 
 
-def check_source(settings: Settings, runs: Sequence[RunPlan]) -> bool:
-    """Refuse another dataset than the output folder's own. Return whether this is surely its own.
+def check_source(settings: Settings) -> list[Path]:
+    """Refuse folders that belong to another dataset. Return those of which the images cannot tell."""
+    comparisons = {settings.out_dir: _compare_results}
+    if settings.export_dir:
+        check_export_dir(settings.bids_dir, settings.out_dir, settings.export_dir)
+        # What was exported from this output folder is its dataset's, however the images have changed since.
+        if not _origins(settings.out_dir / "logs") & _origins(settings.export_dir / NOTES):
+            comparisons[settings.export_dir] = _compare_export
+    return [
+        folder
+        for folder, compare in comparisons.items()
+        if not _check_folder(settings, folder, partial(compare, settings))
+    ]
 
-    A place proves little, since datasets move and containers mount all of them in one place, and a name may
-    be edited or shared. So the images decide, wherever the selected runs have results.
-    """
-    out_dir, now = settings.out_dir, describe_source(settings.bids_dir)
-    before = _recorded_source(out_dir)
-    if before is None or not list_subjects(out_dir):
+
+def note_source(settings: Settings, subjects: Iterable[str], unverified: list[Path]) -> None:
+    """Mark the subjects that a folder takes on trust, so that they never vouch for their dataset's others."""
+    for folder in filter(None, (settings.out_dir, settings.export_dir)):
+        for subject in subjects:
+            if folder in unverified:
+                write_text(_mark(settings, folder, subject), "")
+            else:
+                _mark(settings, folder, subject).unlink(missing_ok=True)
+    if settings.export_dir and not unverified:
+        for origin in _origins(settings.out_dir / "logs") or [f"origin-{os.urandom(8).hex()}"]:
+            for notes in (settings.out_dir / "logs", settings.export_dir / NOTES):
+                write_text(notes / origin, "")
+
+
+def _check_folder(settings: Settings, folder: Path, compare: Callable[[str], bool | None]) -> bool:
+    before, now = _recorded_source(folder), describe_source(settings.bids_dir)
+    subjects = list_subjects(folder) if before else []
+    finished = list(islice((subject for subject in subjects if _holds_results(folder, subject)), 2))
+    if before is None or not finished:
         return True
+    shared = sorted(set(subjects) & set(list_subjects(settings.bids_dir)))
+    verdicts = ((subject, same) for subject in shared if (same := compare(subject)) is not None)
+    alike, other = [], []
+    for subject, same in islice(verdicts, _MOST_COMPARED):
+        if same and not _mark(settings, folder, subject).exists():
+            return True
+        (alike if same else other).append(subject)
     same_name, same_place = before.get("Name", now["Name"]) == now["Name"], before["URL"] == now["URL"]
-    records = (
-        (run, read_record(names.qc(out_dir, run.run.stem))) for run in runs if run.steps and not run.parts
-    )
-    stored = list(islice(((run, row) for run, row in records if row.get("status") == "done"), _MOST_COMPARED))
-    unchanged = [_is_unchanged(run, row) for run, row in stored]
-    if any(unchanged) and (same_name or all(unchanged)):
+    # A study's only subject may have been scanned again, and a cluster job may see only its own subject.
+    if same_name and same_place and other and len(finished) == 1:
         return True
-    # One subject's scans may have been converted again, and a cluster job may see only its own subject.
-    if same_name and len({run.run.subject for run, _ in stored}) <= (1 if same_place else 0):
-        return bool(same_place)
-    changed = [run.run.stem for (run, _), same in zip(stored, unchanged, strict=True) if not same]
+    if len(alike) > len(other) or (same_name and not other):
+        return len(alike) > 1
+    evidence = f", whose sub-{other[0]} has other images" if other else ""
     raise InputError(
-        f"{out_dir} holds the results of another dataset, {_called(before)}, and this is {_called(now)}"
-        + (
-            f", whose {changed[0]} is a different image. Choose another output folder, or delete the "
-            "subjects' folders in it to replace their results."
-            if changed
-            else ". Choose another output folder. If the dataset was only renamed, run the command once "
-            "with a subject that is already done."
-        )
+        f"{folder} holds the results of another dataset, {_called(before)}, and this is {_called(now)}"
+        f"{evidence}. Choose another folder. If it is the same study, run the command once where the "
+        "dataset also holds the unchanged images of a finished subject."
     )
 
 
-def _recorded_source(out_dir: Path) -> dict[str, Any] | None:
-    path = out_dir / "dataset_description.json"
+def _holds_results(folder: Path, subject: str) -> bool:
+    rows = read_runs(folder, subject).values()
+    return any(row["status"] == "done" for row in rows) or bool(not rows and exported_runs(folder, subject))
+
+
+def _compare_results(settings: Settings, subject: str) -> bool | None:
+    """Tell whether the subject has an image that a stored result was made from. None if nothing shows."""
+    root, out_dir, verdict = settings.bids_dir, settings.out_dir, None
+    for path, row in read_runs(out_dir, subject).items():
+        stem, manifest = run_stem(path), manifest_of(out_dir, run_stem(path), row)
+        if row["status"] != "done" or row.get("combined_runs"):
+            continue
+        recall_hashes(out_dir, stem)
+        same, images = _compare_hash(root, stem, row.get("image_hash")), _images(root, stem)
+        if same or (
+            images and not manifest.sidecars and fingerprint_holds(root, out_dir, stem, row, manifest)
+        ):
+            return True
+        leaves = [_leaves_the_residuals(image, out_dir, stem, row) for image in images]
+        if any(leaves):
+            return True
+        # Release 0.1.0 stored no hash. The residuals of complex data or --rician are not raw − denoised.
+        is_plain = row.get("data_kind") != "complex" and not manifest.options.get("rician")
+        if same is False or (False in leaves and is_plain):
+            verdict = False
+    return verdict
+
+
+def _compare_export(settings: Settings, subject: str) -> bool | None:
+    assert settings.export_dir
+    moved = (_recorded_source(settings.export_dir) or {}).get("URL") != settings.bids_dir.as_uri()
+    verdicts = set()
+    for stem, sidecar in exported_runs(settings.export_dir, subject).items():
+        if sidecar["Fingerprint"] == read_record(names.qc(settings.out_dir, stem)).get("fingerprint"):
+            return True
+        same = _compare_hash(settings.bids_dir, stem, sidecar.get("SourceImageHash"))
+        # Release 0.2.0 stored no hash here, which leaves only the place.
+        verdicts.add(False if "SourceImageHash" not in sidecar and moved else same)
+    return max(verdicts - {None}, key=bool, default=None)
+
+
+def _compare_hash(bids_dir: Path, stem: str, known: str | None) -> bool | None:
+    images = _images(bids_dir, stem)
+    return any(file_digest(image) == known for image in images) if known and images else None
+
+
+def _images(bids_dir: Path, stem: str) -> list[Path]:
+    """List the images that may be the run's, by any name, unless it may be one that cannot be read."""
+    images = sorted(names.run_folder(bids_dir, stem).glob("sub-*_dwi.nii*"))
+    own = [image for image in images if image.name.startswith((f"{stem}_dwi", f"{stem}_part-"))]
+    if any(is_unavailable(image, bids_dir) for image in own or images):
+        return []
+    return [image for image in dict.fromkeys(own + images) if not is_unavailable(image, bids_dir)]
+
+
+def _leaves_the_residuals(image: Path, out_dir: Path, stem: str, row: Row) -> bool | None:
+    """Know a scan whose file has changed, as by a new conversion: no other lies so near the result."""
+    maps = names.denoised(out_dir, stem), names.dwimap(out_dir, stem, "noise", "sigma")
+    with suppress(InputError):
+        if open_image(maps[0]).shape != open_image(image).shape:
+            return False
+        sigma, brain = load_data(maps[1])[0], load_data(names.brain_mask(out_dir, stem))[0] > 0
+        brain &= sigma > 0
+        weighted = read_bvals(names.denoised(out_dir, stem, ".bval")) > B0_THRESHOLD
+        raw, denoised = (load_data(path)[0][brain][:, weighted].real for path in (image, maps[0]))
+        if raw.size and row.get("residual_sd"):
+            spread = np.nanstd((raw - denoised) / sigma[brain][:, None], dtype=float)
+            return bool(spread <= _RESIDUAL_TOLERANCE * row["residual_sd"])
+    return None
+
+
+def _recorded_source(folder: Path) -> dict[str, Any] | None:
+    path = folder / "dataset_description.json"
     match path.exists() and read_json(path)[0].get("SourceDatasets"):
         case [{"URL": str()} as source, *_]:
             return dict(source)
     return None
 
 
-def _is_unchanged(plan: RunPlan, record: Row) -> bool:
-    if "image_hash" in record:
-        return bool(record["image_hash"] == file_digest(plan.run.dwi))
-    # Release 0.1.0 stored only the fingerprint, which covers the repeats of --compare too.
-    alone = RunPlan(plan.run, plan.check, plan.state)
-    return record.get("fingerprint") in [
-        digest([input_digest(one), record.get("settings")]) for one in (plan, alone)
-    ]
+def _mark(settings: Settings, folder: Path, subject: str) -> Path:
+    return folder / ("logs" if folder == settings.out_dir else NOTES) / "unverified" / f"sub-{subject}"
+
+
+def _origins(notes: Path) -> set[str]:
+    return {path.name for path in notes.glob("origin-*")}
 
 
 def _called(source: dict[str, Any]) -> str:

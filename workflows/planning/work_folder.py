@@ -6,9 +6,9 @@ import shutil
 from pathlib import Path
 
 from kpca_bids.io.atomic import PARTIAL_PREFIX, write_text
+from kpca_bids.io.hashes import digest
 
 from ..settings import Settings
-from .fingerprint import digest
 from .recipe import Recipe
 from .results_version import results_version
 from .run_plan import RunPlan
@@ -46,9 +46,11 @@ def prepare_work(recipe: Recipe, plan: RunPlan) -> None:
 
 
 def remove_partial_files(out_dir: Path, subject: str) -> None:
-    """Remove what a killed process was writing."""
+    """Remove what a killed process was writing, and the staging folder of a run that failed."""
     report = out_dir.glob(f"{PARTIAL_PREFIX}*-sub-{subject}.html")
     for path in [*report, *(out_dir / f"sub-{subject}").rglob(f"{PARTIAL_PREFIX}*")]:
+        if path.is_dir():
+            shutil.rmtree(path)
         path.unlink(missing_ok=True)
 
 

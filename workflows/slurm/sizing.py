@@ -3,7 +3,7 @@
 import math
 
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.export import is_exported
+from kpca_bids.io.bids.export.subject import is_exported
 from kpca_bids.models.requirements import multi_tissue_volumes
 
 from ..planning.memory import job_gb
@@ -31,7 +31,7 @@ def unfinished_subjects(plan: Plan) -> dict[str, list[RunPlan]]:
         for subject, runs in plan.by_subject().items()
         if any(run.state == "todo" or not names.qc(out_dir, run.run.stem).exists() for run in runs)
         or not names.subject_report(out_dir, subject).exists()
-        or (export_dir and not all(is_exported(out_dir, export_dir, r.run.stem) for r in runs if r.steps))
+        or (export_dir and not is_exported(plan.settings.bids_dir, out_dir, export_dir, subject))
     }
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from pathspec import GitIgnoreSpec
 
 from kpca_bids.errors import InputError
+from kpca_bids.io.files import POINTERS
 from kpca_bids.io.text import read_json, read_text
 
 _SUBJECT = re.compile(r"sub-[^_./\s]+")
@@ -37,6 +38,21 @@ def ignored(bids_dir: Path) -> Callable[[Path], bool]:
     except (ValueError, re.error) as error:
         raise InputError(f"{path} has a line that is no pattern ({error}). Correct it.") from None
     return lambda file: patterns.match_file(file.relative_to(bids_dir))
+
+
+def is_unavailable(path: Path, root: Path) -> bool:
+    """Tell whether a file still belongs to the dataset at `root`, though its content cannot be read now."""
+    try:
+        if path.is_file():
+            with path.open("rb") as stream:
+                return stream.peek().startswith(POINTERS)
+        nearest = next(one for one in (path, *path.parents) if os.path.lexists(one))
+        if not nearest.exists():  # a broken link
+            return True
+        # DataLad leaves an empty folder for a subdataset that is not installed.
+        return nearest.is_dir() and not any(nearest.iterdir()) and (root / ".gitmodules").exists()
+    except OSError:
+        return True
 
 
 def unreadable_folders(bids_dir: Path, subjects: list[str]) -> list[Path]:

@@ -118,3 +118,12 @@ def test_a_choice_of_subjects(study):
         run_group(*study, participants=["99"])
     with pytest.raises(InputError, match="participant level first"):
         run_group(*study, participants=["12"])
+
+
+def test_participants_need_no_prefix_and_rows_that_disagree_are_told(study):
+    lines = ["participant_id\tage\tsex", "01\t34\tF", "sub-02\t50\tM", "sub-02\t51\tM", "3\t20\tF"]
+    (study[0] / "participants.tsv").write_text("\n".join(lines))
+    page, rows = run_group(*study).read_text(), table(study[1])
+    cells = [(rows[f"sub-0{number}"]["age"], rows[f"sub-0{number}"]["sex"]) for number in (1, 2, 3)]
+    assert cells == [("34", "F"), ("n/a", "M"), ("n/a", "n/a")]
+    assert "lists sub-02 with several values of age" in page and "no row for sub-03" in page

@@ -109,7 +109,8 @@ def test_a_group_is_finished_or_redone_as_a_whole(split, tmp_path, capfd):
     raw(bids, SECOND).write_bytes(b"")
     assert states() == ["todo", "refused"]
     participant(bids, out, status=1)
-    assert not [*out.rglob("sub-01_desc-*"), *out.rglob("sub-01_model-*")]
+    assert lost.exists() and call(bids, out, "group").status == 0
+    assert [row["status"] for row in group_rows(out)] == ["out_of_date", "done", "out_of_date"]
     assert sidecar(names.denoised(out, FIRST))["Denoising"].get("denoised_with") is None
 
 

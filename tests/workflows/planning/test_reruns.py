@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 
 import nibabel as nib
@@ -9,7 +10,9 @@ import numpy as np
 import pytest
 
 from kpca_bids.io.bids import names
-from tests.workflows.app import participant, results
+from kpca_bids.io.bids.results.current import read_results
+from tests.workflows import faults
+from tests.workflows.app import call, group_rows, participant, results
 from tests.workflows.datasets import raw, record, sidecar, stamps, tiny, values
 
 
@@ -47,7 +50,7 @@ def test_a_changed_table_or_sidecar_is_noticed(finished, extension, old, new):
     path = raw(bids, "sub-02", extension)
     path.write_text(path.read_text().replace(old, new))
     text = participant(bids, out, "--dry-run")
-    assert "sub-02: its inputs, settings or stored files changed" in text
+    assert re.search(r"sub-02: its results are out of date: .*sub-02_dwi.* has changed", text)
     assert "1 to do, 1 already finished" in text
 
 
@@ -108,3 +111,68 @@ def test_what_the_user_added_to_the_dataset_stays(finished):
     participant(bids, out)
     assert json.loads(description.read_text())["License"] == "CC0"
     assert {"notes", "logs"} <= set((out / ".bidsignore").read_text().split())
+
+
+def test_earlier_results_stay_whole_until_the_last_step_of_their_replacement(finished):
+    bids, out = finished
+    before, options = results(out), ("--method", "mppca", "--participant-label", "01")
+    participant(bids, out, *options, status=1, fault=faults.before_step("fit_tensor", faults.fail))
+    assert results(out) == before
+
+
+def test_a_call_for_less_reuses_what_is_there_and_mends_all_of_it(finished):
+    bids, out = finished
+    before = results(out)
+    names.denoised(out, "sub-01").write_bytes(b"cut short")
+    text = participant(bids, out, "--denoise-only")
+    assert "1 done, 1 already finished" in text and "arning" not in text.partition("started")[0]
+    assert "other settings" not in text
+    assert results(out) == before
+
+
+def test_files_that_an_option_makes_obsolete_are_named_beforehand(finished):
+    bids, out = finished
+    text = participant(bids, out, "--denoise-only", "--unring", "--dry-run")
+    named = set(re.findall(r"sub-01_\S+\.nii\.gz", text))
+    assert named == {path.name for path in out.glob("sub-01/dwi/*model-tensor*.nii.gz")}
+    assert "its settings changed (unring)" in text
+
+
+def test_a_subject_that_leaves_and_returns_is_told_alike_everywhere(finished, tmp_path):
+    bids, out = finished
+    export, before = tmp_path / "export", results(out)
+
+    def told():
+        text = participant(bids, out, "--export-bids", export)
+        assert call(bids, out, "group").status == 0
+        page = (out / "sub-02.html").read_text()
+        marks = ["out of date" in text, "results are out of date" in page, not (export / "sub-02").exists()]
+        return group_rows(out)[1]["status"], marks
+
+    assert told() == ("done", [False] * 3)
+    (bids / "sub-02").rename(tmp_path / "aside")
+    assert told() == ("out_of_date", [True] * 3)
+    (tmp_path / "aside").rename(bids / "sub-02")
+    assert told() == ("done", [False] * 3)
+    assert results(out) == before
+
+
+def test_a_stale_series_leaves_the_export_though_its_subject_is_not_selected(finished, tmp_path):
+    bids, out = finished
+    participant(bids, out, "--export-bids", tmp_path / "export")
+    shutil.copy(raw(bids), raw(bids, "sub-02"))
+    participant(bids, out, "--export-bids", tmp_path / "export", "--participant-label", "01")
+    assert [path.name for path in tmp_path.glob("export/*/dwi/*.nii.gz")] == ["sub-01_dwi.nii.gz"]
+
+
+def test_dropped_content_is_current_until_git_annex_names_other_content(tmp_path):
+    bids, out = tiny(tmp_path / "bids"), tmp_path / "out"
+    content = bids / ".git/annex/objects/MD5E-first.nii.gz"
+    content.parent.mkdir(parents=True)
+    raw(bids).symlink_to(raw(bids).rename(content))
+    participant(bids, out, "--denoise-only")
+    content.unlink()
+    assert [row["status"] for row in read_results(out, "01", bids).values()] == ["done"]
+    raw(bids).unlink()
+    raw(bids).symlink_to(content.with_name("MD5E-second.nii.gz"))
+    assert [row["status"] for row in read_results(out, "01", bids).values()] == ["out_of_date"]

@@ -1,0 +1,226 @@
+"""Bring the export of one subject up to date."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from kpca_bids.io.atomic import write_text
+from kpca_bids.io.bids import names
+from kpca_bids.io.bids.export.folder import (
+    EDDY_TAILS,
+    copy,
+    describes_series,
+    exported_runs,
+    list_files,
+    read_listing,
+    write_json,
+    write_listing,
+)
+from kpca_bids.io.bids.export.links import Renames, retarget, retarget_scans
+from kpca_bids.io.bids.export.series import export_denoised, export_magnitude, write_eddy_files
+from kpca_bids.io.bids.folders import ignored, is_unavailable
+from kpca_bids.io.bids.pairing import Inheritance, assemble_runs
+from kpca_bids.io.bids.qc import Row, run_stem
+from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
+from kpca_bids.io.bids.runs import Run
+from kpca_bids.io.checks import check_run
+from kpca_bids.io.headers import NIFTI_SUFFIXES
+from kpca_bids.io.images import is_complex, open_image
+from kpca_bids.io.text import read_json, read_text
+
+_COMPANIONS = (".json", ".bval", ".bvec")
+
+
+def export_subject(
+    bids_dir: Path, out_dir: Path, export_dir: Path, subject: str, failed: Collection[str] = ()
+) -> list[str]:
+    """Copy a subject, with the current series of `out_dir`. Returns what was left out, and why.
+
+    A series that could be denoised but has no current result, or that `failed`, is left out, so that it
+    cannot pass for a denoised one. One that is too short, such as a reverse-encoded scan, is copied. What an
+    earlier call exported stays if its source is only unavailable.
+    """
+    export = _Export(bids_dir, out_dir, export_dir, subject)
+    export.withdraw(failed)
+    export.write()
+    return export.left_out
+
+
+def is_exported(bids_dir: Path, out_dir: Path, export_dir: Path, subject: str) -> bool:
+    """Tell whether the export holds the subject's current results, whole, and no others."""
+    export = _Export(bids_dir, out_dir, export_dir, subject)
+    whole = export.listing and all(export.is_whole(export_dir / name) for name in export.listing)
+    return bool(whole) and export.exported == {
+        stem: row.get("fingerprint") for stem, row in export.current.items()
+    }
+
+
+def holds_stale(bids_dir: Path, out_dir: Path, export_dir: Path, subject: str) -> bool:
+    """Tell whether the export holds a series that `out_dir` has replaced, or knows to be out of date."""
+    export = _Export(bids_dir, out_dir, export_dir, subject)
+    # Release 0.2.0 wrote no listing, and left the repairs out.
+    return bool(export.results.keys() & (export.stale if export.listing else export.exported))
+
+
+class _Export:
+    def __init__(self, bids_dir: Path, out_dir: Path, export_dir: Path, subject: str) -> None:
+        self._raw, self._out, self._root, self._subject = bids_dir, out_dir, export_dir, subject
+        rows = read_results(out_dir, subject, bids_dir, remember=True)
+        self.results = {run_stem(path): row for path, row in rows.items()}
+        self.current: dict[str, Row] = {
+            stem: row
+            for stem, row in self.results.items()
+            if row["status"] == "done" and names.denoised(out_dir, stem, ".json").exists()
+        }
+        self.exported = {stem: one["Fingerprint"] for stem, one in exported_runs(export_dir, subject).items()}
+        self.listing = read_listing(export_dir, subject)
+        self.left_out: list[str] = []
+        self._renames: Renames = {}
+        self._held: list[Path] = []
+
+    @property
+    def stale(self) -> set[str]:
+        now = {stem: row.get("fingerprint") for stem, row in self.current.items()}
+        return {stem for stem, fingerprint in self.exported.items() if fingerprint != now.get(stem)}
+
+    def is_whole(self, path: Path) -> bool:
+        return path.exists() and path.stat().st_size == self.listing.get(
+            path.relative_to(self._root).as_posix()
+        )
+
+    def withdraw(self, failed: Collection[str]) -> None:
+        """Take out what must not be handed on. This comes first, since writing may fail."""
+        self.current = {stem: row for stem, row in self.current.items() if stem not in failed}
+        for stem in self.stale:
+            for tail in ("dwi.nii.gz", "dwi.bval", "dwi.bvec", *EDDY_TAILS, "dwi.json"):
+                names.derivative(self._root, stem, tail).unlink(missing_ok=True)
+        for stem, row in self.results.items():
+            if row["status"] == OUT_OF_DATE and not row.get("combined_runs"):
+                self.left_out.append(f"{stem}. {row['cause']}")
+
+    def write(self) -> None:
+        files, is_ignored = list(list_files(self._raw / f"sub-{self._subject}")), ignored(self._raw)
+        images = [path for path in files if _is_image(path, "dwi") or _is_cartesian_epi(path)]
+        self._renames = {path.relative_to(self._raw): None for path in images}
+        images = [path for path in images if not is_ignored(path)]
+        # All names are settled before any sidecar is written, since sidecars name other images.
+        chosen = [(run, self._choose(run, images)) for run in assemble_runs(self._raw, images)]
+        copied = [path for path in files if not (_is_image(path, "dwi") or describes_series(path))]
+        copied = [path for path in copied if not _is_cartesian_epi(names.beside(path, ".nii"))]
+        for path in [path for path in copied if is_unavailable(path, self._raw)]:
+            copied.remove(path)
+            if not self._keep(self._target(path)):
+                self._renames[path.relative_to(self._raw)] = None
+                self.left_out.append(f"{path} is unavailable.")
+        for path in copied:
+            self._copy_file(path)
+        for run, targets in chosen:
+            for source, target in targets.items():
+                self._write_series(run, source, target)
+        self._write_eddy_files()
+        self._tidy()
+
+    def _choose(self, run: Run, images: list[Path]) -> dict[Path, Path]:
+        """Give each image to write for a run by its source, and note what the run's raw images become."""
+        own = [path for path in images if path.parent == run.dwi.parent and _without_part(path) == run.stem]
+        whole = self._target(run.dwi).with_name(f"{run.stem}_{names.split_name(run.dwi)[1]}.nii.gz")
+        targets, is_current = (
+            dict.fromkeys(own, whole),
+            _is_image(run.dwi, "dwi") and run.stem in self.current,
+        )
+        source = names.denoised(self._out, run.stem) if is_current else run.dwi
+        needed = [source, *(names.beside(source, end) for end in _COMPANIONS)] if is_current else own
+        writes = {source: whole}
+        if any(is_unavailable(path, self._raw) for path in [*needed, names.beside(run.dwi, ".json")]):
+            targets = {path: whole if whole.exists() else self._target(path) for path in own}
+            targets, writes = {path: target for path, target in targets.items() if self._keep(target)}, {}
+            self.left_out += [f"{run.stem}, whose content is unavailable."] * (not targets)
+        elif not is_current and _is_image(run.dwi, "dwi") and check_run(run).status != "skipped":
+            targets, writes = {}, {}
+            if self.results.get(run.stem, {}).get("status") != OUT_OF_DATE:
+                self.left_out.append(f"{run.stem} has not been denoised.")
+        elif not (is_current or run.imag or (not run.problem and is_complex(open_image(run.dwi)))):
+            targets = writes = {path: self._target(path) for path in own}
+        self._renames |= {
+            old.relative_to(self._raw): new.relative_to(self._root) for old, new in targets.items()
+        }
+        return writes
+
+    def _write_series(self, run: Run, source: Path, target: Path) -> None:
+        inheritance, is_denoised = Inheritance(self._raw), source == names.denoised(self._out, run.stem)
+        metadata = run.metadata if is_denoised or source == run.dwi else inheritance.metadata(source)[0]
+        sidecar = retarget(metadata, f"sub-{self._subject}", self._renames)
+        written = [target, names.beside(target, ".json")]
+        if is_denoised:
+            image_hash = self.current[run.stem].get("image_hash")
+            sidecar = sidecar | ({"SourceImageHash": image_hash} if image_hash else {})
+            export_denoised(source, target, sidecar, self.is_whole(target) and run.stem in self.exported)
+            self._held += [target, *(names.beside(target, end) for end in _COMPANIONS)]
+            return
+        write_json(written[1], sidecar)
+        for extension in (".bval", ".bvec"):
+            if table := inheritance.nearest(source, extension):
+                written.append(names.beside(target, extension))
+                if not is_unavailable(table, self._raw):
+                    copy(table, written[-1])
+        if source == run.dwi and (run.imag or (not run.problem and is_complex(open_image(source)))):
+            export_magnitude(source, run.imag, target)
+        else:
+            copy(source, target)
+        self._held += filter(Path.exists, written)
+
+    def _copy_file(self, source: Path) -> None:
+        """If it names an image that has another name in the export, or none, correct it."""
+        target, folder = self._target(source), source.parent.relative_to(self._raw)
+        if source.suffix == ".json" and b"IntendedFor" in source.read_bytes().replace(b"\0", b""):
+            write_json(target, retarget(read_json(source)[0], f"sub-{self._subject}", self._renames))
+        elif source.name.endswith("_scans.tsv"):
+            write_text(target, retarget_scans(read_text(source)[0], folder, self._renames))
+        else:
+            copy(source, target)
+        self._held.append(target)
+
+    def _write_eddy_files(self) -> None:
+        images = [path for path in self._held if _is_image(path, "dwi") or _is_image(path, "epi")]
+        for series in (names.derivative(self._root, stem, "dwi.nii.gz") for stem in self.current):
+            if series in images:
+                session = sorted(path for path in images if path.parents[1] == series.parents[1])
+                self._held += write_eddy_files(self._root, series, session)
+
+    def _tidy(self) -> None:
+        """Remove what an earlier export wrote and this one does not hold. A user's own files stay."""
+        folder = self._root / f"sub-{self._subject}"
+        for path in set(list_files(folder)) - set(self._held):
+            was_ours = not self.listing and (_is_image(path, "dwi") or describes_series(path))
+            if was_ours or path.relative_to(self._root).as_posix() in self.listing:
+                path.unlink()
+        for path in sorted(folder.glob("**/"), reverse=True):
+            with suppress(OSError):
+                path.rmdir()
+        write_listing(self._root, self._subject, self._held)
+
+    def _keep(self, target: Path) -> bool:
+        if target.exists():
+            companions = _COMPANIONS if target.name.endswith(NIFTI_SUFFIXES) else ()
+            self._held += filter(Path.exists, [target, *(names.beside(target, end) for end in companions)])
+        return target.exists()
+
+    def _target(self, source: Path) -> Path:
+        return self._root / source.relative_to(self._raw)
+
+
+def _is_image(path: Path, suffix: str) -> bool:
+    folder = "fmap" if suffix == "epi" else suffix
+    return (
+        path.parent.name == folder
+        and names.split_name(path)[1] == suffix
+        and path.name.endswith(NIFTI_SUFFIXES)
+    )
+
+
+def _is_cartesian_epi(path: Path) -> bool:
+    return _is_image(path, "epi") and names.split_name(path)[0].get("part") in ("real", "imag")
+
+
+def _without_part(path: Path) -> str:
+    return "_".join(word for word in path.name.split("_")[:-1] if not word.startswith("part-"))
