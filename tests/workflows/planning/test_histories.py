@@ -42,7 +42,7 @@ def start(tmp_path_factory):
 
 
 def stem_of(name):
-    return re.split("_desc-|_model-|_dwi", name.rpartition("/")[2])[0]
+    return re.split("_desc-|_model-|_label-|_dwi", name.rpartition("/")[2])[0]
 
 
 class Study:
