@@ -23,6 +23,7 @@ _POINTS, _FEWEST_POINTS = 600, 40  # in a slice; its level is then known to 1% a
 _FEWEST_VOLUMES = 5  # with fewer, one bad volume is too large a part of the others' prediction
 #: The least log ratios of level and of pattern that count. Smaller faults change the maps less than noise.
 _LEAST = np.log([1.12, 1.5])[:, None, None]
+_BRIGHTEST = 4.0  # a higher level only says that the prediction is about zero
 _LONE = 1.2  # a volume that outshines all others by this factor is the only one at b=0
 _MOST_ROUNDS = 24  # each takes at most one volume out of a slice
 _PREDICTORS = 32  # the likest volumes; more add nothing to a prediction but time
@@ -172,8 +173,8 @@ def _search(values: Array, slices: Array, depth: int) -> tuple[Mask, Array, Arra
     bad, cleared, doubted = np.zeros((3, depth, count), bool)
     for turn in range(_MOST_ROUNDS + 1):
         predicted = predict_each(fill_in(values, unseen | bad.take(cells), precision), precision)
-        level, pattern, misfit = _compare(values, predicted, cells, unseen, depth)
-        deviations, suspect, proven = _hold_to_scan(np.log([1 / level, pattern]))
+        level, pattern, misfit, chance = _compare(values, predicted, cells, unseen, depth)
+        deviations, suspect, proven = _hold_to_scan(np.log([1 / level, pattern]), chance)
         if turn:
             # Of two volumes that disagree, the darker is at fault.
             blame = misfit * np.sqrt(np.diag(precision)) / np.minimum(level, 1) * ~(bad | cleared)
@@ -185,7 +186,9 @@ def _search(values: Array, slices: Array, depth: int) -> tuple[Mask, Array, Arra
             if not (worst.any() or innocent.any()):
                 break
         else:
-            doubted = suspect
+            # Anisotropy misleads it too, but alike in neighbouring slices.
+            losses = np.pad(deviations[0], [(1, 1), (0, 0)], "reflect")
+            doubted = suspect | (deviations[0] - np.fmax(losses[:-2], losses[2:]) > _LEAST[0])
         predicted *= np.nan_to_num(_quantiles(level * np.exp(deviations[0]), 0, 0.5)[0].T, nan=1)
         precision = _learn(values, predicted, unseen | (bad | doubted).take(cells))
     missing = unseen | bad.take(cells)
@@ -203,23 +206,30 @@ def _compare(values: Array, predicted: Array, cells: Array, unseen: Mask, depth:
     """For each slice and volume: the level, the mean residual beside it, and the whole mean residual."""
     size = depth * len(values)
     labels = np.where(unseen, size, cells).ravel()
-    counts = np.bincount(labels, minlength=size + 1)
     # Points that no volume predicts well, such as fat, the eyes and a moving edge, count less.
     errors = np.abs(values - predicted).mean(axis=0)
     weights = np.maximum(errors / (np.median(errors) or 1), 1) ** -2
 
+    counts, totals = (np.bincount(labels, terms, size + 1) for terms in (None, np.tile(weights, len(values))))
+    totals[counts < _FEWEST_POINTS] = np.nan
+
     def mean(terms: Array) -> Array:
-        sums = np.bincount(labels, (terms * weights).ravel(), size + 1)
-        return sums / np.where(counts < _FEWEST_POINTS, np.nan, counts)
+        return np.bincount(labels, (terms * weights).ravel(), size + 1) / totals
 
     expected = mean(predicted)
-    level = np.where(expected > 0, mean(values) / expected, np.nan).clip(EXACT)
-    pattern = mean(np.abs(values - level.astype(np.float32).take(cells) * predicted))
-    figures = level, np.hypot(pattern, EXACT * expected), np.hypot(pattern, (level - 1) * expected)
-    return [figure[:size].reshape(depth, -1) for figure in figures]
+    level = np.where(expected > 0, mean(values) / expected, np.nan).clip(EXACT, _BRIGHTEST)
+    # A mean of roots, since a spike is in every voxel and a misplaced edge only in some.
+    pattern = mean(np.sqrt(np.abs(values - level.astype(np.float32).take(cells) * predicted))) ** 2
+    pattern = np.hypot(pattern, EXACT * expected)
+    # Chance alone moves the level of a faint or a small slice. A residual's size is about 1.5 times this.
+    chance = 1.5 * pattern / expected / np.sqrt(totals)
+    figures = level, pattern, np.hypot(pattern, (level - 1) * expected), chance, expected
+    level, pattern, misfit, chance, expected = (figure[:size].reshape(depth, -1) for figure in figures)
+    # Where fluid makes a slice bright, more than noise is left.
+    return [level, pattern / np.maximum(expected / _quantiles(expected, 0, 0.5)[0], 1), misfit, chance]
 
 
-def _hold_to_scan(logs: Array) -> tuple[Array, Mask, Mask]:
+def _hold_to_scan(logs: Array, chance: Array) -> tuple[Array, Mask, Mask]:
     """Compare (2, S, M) log figures, in which higher is worse, with what is usual for each slice and volume.
 
     Returns their deviations, and which are too large by the scatter of the slices nearby, and by the slice's
@@ -233,6 +243,7 @@ def _hold_to_scan(logs: Array) -> tuple[Array, Mask, Mask]:
     around = sliding_window_view(np.pad(own[..., 0], [(0, 0), (2, 2)], "edge"), 5, axis=1)
     # Of a normal scatter, the volume's two quantiles lie one standard deviation apart.
     floor = np.maximum(high - low, _quantiles(own, 1, 0.5)[0])
+    floor = np.maximum(floor, [-np.log1p(-np.minimum(SIGNIFICANT * chance, 1)) / SIGNIFICANT, 0 * chance])
     distances = logs - usual
     deviations = distances - _quantiles(middle - usual, 2, 0.5)[0]
     # A slice may be too bright as well, but not too like its prediction.
