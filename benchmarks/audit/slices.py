@@ -40,6 +40,16 @@ def heads(data: Array) -> Iterator[tuple[str, Array]]:
         yield name, moved
 
 
+def tear(data: Array, volumes: list[int]) -> Array:
+    """In `volumes`, the head moves by 1.5 voxels and 3° between the odd and the even slices."""
+    torn = data.copy(order="F")
+    for volume in volumes:
+        torn[:, :, ::2, volume] = move(data[..., volume], np.array([1.5, 0, 0]), np.array([0, 0, 3]))[
+            :, :, ::2
+        ]
+    return torn
+
+
 def scattered(data: Array, weighted: Array, random: np.random.Generator) -> Mask:
     """As many slices as a third of a volume, away from the outer sixths."""
     where, depth = np.zeros(data.shape[2:], bool), data.shape[2]

@@ -20,7 +20,9 @@ def too_many_lost(lost: Mask, table: GradientTable) -> bool:
     shares = lost[:, ~table.is_b0].sum(axis=1) / max(np.sum(~table.is_b0), 1)
     no_tensor = directed.any(axis=1) & (np.sum(~directed, axis=1) < FULL_SHELL)
     no_b0 = b0.any(axis=1) & b0.all(axis=1)
-    return bool(shares.max() > _MOST_IN_A_SLICE or shares.mean() > _MOST_IN_ALL or np.any(no_tensor | no_b0))
+    return bool(
+        shares.max() > _MOST_IN_A_SLICE or shares.mean().round(6) > _MOST_IN_ALL or np.any(no_tensor | no_b0)
+    )
 
 
 def mended_slices_finding(places: list[tuple[int, int]], too_many: bool) -> Finding:

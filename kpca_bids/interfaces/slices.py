@@ -16,7 +16,6 @@ from kpca_bids.interfaces.scan import ScanInputSpec, ScanInterface
 from kpca_bids.io.bids.qc import write_table
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import Image, voxel_size
-from kpca_bids.voxels import finite
 
 _COLUMNS = ("volume", "slice", "kind", "signal", "residual")
 
@@ -75,7 +74,7 @@ class MendSlices(ScanInterface):
 
 def search_slices(data: Array, image: Image, axis: int) -> tuple[HeadFrame, BadSlices]:
     """Find the head's motion, and then the bad slices."""
-    frame = find_frame(data if np.isfinite(data.sum()) else finite(data), voxel_size(image))
+    frame = find_frame(data, voxel_size(image))
     return frame, find_bad_slices(data, frame.matrices, axis)
 
 

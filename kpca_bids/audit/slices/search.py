@@ -14,7 +14,7 @@ from .prediction import fill_in, precision_of, predict_each
 
 #: The least ratios of level and of pattern that count. Smaller faults change the maps less than noise does.
 LEAST = np.log([1.12, 1.5])
-_FEWEST_POINTS = 40  # in a slice; its level is then known to 3% at an SNR of 5
+_FEWEST_POINTS = 100  # in a slice; in a smaller one, a single tract sets the level
 _BRIGHTEST = 4.0  # a higher level only says that the prediction is about zero
 _MOST_ROUNDS = 24  # each takes at most one volume out of a slice
 
@@ -37,7 +37,7 @@ def search(values: Array, slices: Array, depth: int) -> tuple[Mask, Array, Array
     for turn in range(_MOST_ROUNDS + 1):
         predicted = predict_each(fill_in(values, missing(bad), precision), precision)
         level, pattern, misfit, chance = _compare(values, predicted, slices, unseen, depth)
-        deviations, suspect, proven = _hold_to_scan(np.log([1 / level, pattern]), chance)
+        deviations, suspect, proven = _hold_to_scan(np.log([1 / level, pattern]), chance, bad | doubted)
         if turn:
             # Of two volumes that disagree, the darker is at fault.
             blame = misfit * np.sqrt(np.diag(precision)) / np.minimum(level, 1) * ~(bad | cleared)
@@ -96,21 +96,23 @@ def _compare(values: Array, predicted: Array, slices: Array, unseen: Mask, depth
     return [level, pattern / np.maximum(expected / _quantiles(expected, 0, 0.5)[0], 1), misfit, chance]
 
 
-def _hold_to_scan(logs: Array, chance: Array) -> tuple[Array, Mask, Mask]:
+def _hold_to_scan(logs: Array, chance: Array, doubted: Mask) -> tuple[Array, Mask, Mask]:
     """Compare (2, S, M) log figures, in which higher is worse, with what is usual for each slice and volume.
 
     Returns their deviations, and which are too large by the scatter of the slices nearby, and by the slice's
     own. A bad volume raises the latter until it is taken out.
     """
-    logs = logs - _quantiles(logs, 1, 0.25)[0]
-    logs -= _quantiles(logs, 2, 0.5)[0]
+    # A slice that lost its signal lost its residual too, and must not set the standard.
+    standard = np.array([logs[0], np.where(doubted, np.nan, logs[1])])
+    of_slice = _quantiles(standard - _quantiles(standard, 1, 0.25)[0], 2, 0.5)[0]
+    logs, standard = logs - of_slice, standard - of_slice
     # Most of a volume's slices may be bad, so its better ones say what is usual for it.
-    low, usual, high, middle = _quantiles(logs, 1, 0.1, 0.25, 0.4, 0.5)
-    own = _quantiles(np.abs(logs - _quantiles(logs, 2, 0.5)[0]), 2, 0.5)[0] * MAD_TO_SD
+    low, usual, high, middle = _quantiles(standard, 1, 0.1, 0.25, 0.4, 0.5)
+    deviations = logs - usual - _quantiles(middle - usual, 2, 0.5)[0]
+    own = MAD_TO_SD * _quantiles(np.abs(deviations - _quantiles(deviations, 2, 0.5)[0]), 2, 0.5)[0]
     around = sliding_window_view(np.pad(own[..., 0], [(0, 0), (2, 2)], "edge"), 5, axis=1)
     # Of a normal scatter, the volume's two quantiles lie one standard deviation apart.
     floor = np.maximum(high - low, _quantiles(own, 1, 0.5)[0])
-    deviations = logs - usual - _quantiles(middle - usual, 2, 0.5)[0]
     # A slice may be too bright as well, but not too like its prediction. Chance alone moves the level of a
     # faint or a small slice.
     beyond_chance = -np.expm1(-np.abs(deviations[0])) > SIGNIFICANT * chance
