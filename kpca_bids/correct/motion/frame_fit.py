@@ -20,7 +20,7 @@ _WIDE_BLUR = 2.0
 # With fewer slices than this, motion through them cannot be told from a change of contrast.
 _LEAST_SLICES = 5
 # A voxel of a copy takes part if this much of it comes from voxels that were measured.
-_LEAST_VALID_SHARE = 0.95
+_LEAST_VALID_SHARE = 0.8
 _MOST_STEPS = 12
 # Cauchy's weight halves at this many times the usual misfit, so that tracts and bad slices count little.
 _OUTLYING = 2
@@ -47,20 +47,26 @@ class SmallGrid:
         # An edge that the field of view or a mask has cut stays where it is when the head moves.
         rim = self.free.astype(int)
         inner = np.pad(np.ones(self.sides - 2 * rim, bool), np.c_[rim, rim])
-        self._whole = self.shrink(valid) > _LEAST_VALID_SHARE
-        self._cover = np.maximum(self.shrink(self._whole, _WIDE_BLUR), np.float32(1e-6))
+        self._valid_share = self.shrink(valid)
+        self._whole = self._valid_share > _LEAST_VALID_SHARE
+        self._cover = self.shrink(self._whole, _WIDE_BLUR) + 1e-6
         self.usable: Mask = inner & self._whole
         self._all_points = self.points(np.ones(self.sides, bool))
 
     def shrink(self, image: Array, blur: float = _BLUR) -> Array:
         """Return a blurred, C-ordered copy on this grid of an image on either grid."""
         values = np.asarray(image.T, np.float32)
-        if not np.isfinite(values).all():
-            values = np.nan_to_num(values, posinf=0, neginf=0)
         for side in self.sides[::-1]:
             weights = _gaussian(len(values), int(side), blur)
             values = (values.reshape(len(values), -1).T @ weights).reshape(*values.shape[1:], side)
         return np.ascontiguousarray(values.T)
+
+    def copy(self, image: Array) -> Array:
+        """Return the copy of an image on the full grid, in which a zeroed background leaves no edge."""
+        if not np.isfinite(image).all():
+            image = np.nan_to_num(image, posinf=0, neginf=0)
+        copy: Array = self.shrink(image) / np.maximum(self._valid_share, 0.1)
+        return copy
 
     def wide(self, image: Array) -> Array:
         """Blur a copy widely, within what was measured."""

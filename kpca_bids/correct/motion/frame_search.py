@@ -29,7 +29,7 @@ _CONTRAST_BIAS = 1.5
 _SAME_CONTRAST = 1.3
 # The first round needs only to come within the later ones' reach, which is about a voxel.
 _ROUGH_POINTS, _ROUGH = 1500, 0.7
-_FINE_POINTS, _FINE = 5000, 0.07
+_FINE_POINTS, _FINE = 5000, 0.05
 _MOST_ROUNDS = 5
 # No voxel is trusted as if the volumes scattered there by less than this share of what is usual.
 _LEAST_SCATTER = 0.1
@@ -58,7 +58,7 @@ def find_frame(
     grid = SmallGrid(_measured(data) if valid is None else valid, voxel_size)
     poses, clearest = np.zeros((data.shape[3], 6)), 0.0
     if chosen and grid.usable.any():
-        images = dict(zip(chosen, each(lambda volume: grid.shrink(data[..., volume]), chosen), strict=True))
+        images = dict(zip(chosen, each(lambda volume: grid.copy(data[..., volume]), chosen), strict=True))
         means: list[Array] = []
         for group in _contrasts(images):
             moves, mean = _align_alike([images[volume] for volume in group], grid, each)
@@ -75,7 +75,7 @@ def find_move(image: Array, reference: Array, voxel_size: ArrayLike, alike: bool
     grid = SmallGrid(_measured(image[..., None]) & _measured(reference[..., None]), voxel_size)
     if not grid.usable.any():
         return STILL
-    return _align_contrast(grid.shrink(image), grid.shrink(reference), grid, alike).matrix
+    return _align_contrast(grid.copy(image), grid.copy(reference), grid, alike).matrix
 
 
 def _measured(data: Array) -> Mask:
@@ -127,7 +127,7 @@ def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tup
         target, mean = _target(moved, grid.detail, grid, _FINE_POINTS)
         matrices, moves = zip(*each(fine, numbers), strict=True)
         changes = np.subtract(list(map(grid.pose, matrices)), list(map(grid.pose, starts)))
-        if np.mean(list(map(target.distance, changes))) < 3 * _FINE:
+        if max(move.evidence for move in moves) < 1 or np.mean(list(map(target.distance, changes))) < _FINE:
             break
     return list(moves), mean
 
@@ -140,12 +140,14 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid, alike: bool = Fa
     image, main = grid.detail(image), grid.detail(main)
     target = Target(main, grid, _FINE_POINTS)
     matrix = target.register(image, matrix, _FINE)
+    distance = target.distance(grid.pose(matrix))
+    if alike:
+        return _weigh(matrix, distance, partial(target.explained, image, matrix))
     one, other = (values[grid.usable].astype(float) for values in (grid.moved(image, matrix), main))
     unlike = 1 - (one @ other) ** 2 / ((one @ one) * (other @ other) + 1e-300)
-    doubt = 0 if alike else _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
-    return _weigh(
-        matrix, target.distance(grid.pose(matrix)) - doubt, partial(target.explained, image, matrix)
-    )
+    doubt = _CONTRAST_BIAS * grid.strides.max() * np.sqrt(abs(unlike))
+    move = _weigh(matrix, distance - doubt, partial(target.explained, image, matrix))
+    return move if move.evidence >= 1 else _Move(STILL, 0)
 
 
 def _weigh(matrix: Array, distance: float, explained: Callable[[], float]) -> _Move:
