@@ -1,8 +1,11 @@
-"""Time each step of one run, and the whole call beside MRtrix's dwidenoise on the same file and cores.
+"""Each step of one run, and the whole call, beside MRtrix's dwidenoise on the same file and cores.
 
-python benchmarks/whole_run.py BIDS_DIR RUN [options of kpca-bids]
+``python -m benchmarks.whole_run`` times a Trio run of one shell, and a phantom of two shells with multi-tissue
+CSD, with the default options. ``python -m benchmarks.whole_run BIDS_DIR RUN [options of kpca-bids]`` times
+another. RUN is a run's entities, such as sub-01_run-1. With --compare its repeats are processed too.
 
-RUN is a run's entities, such as sub-01_run-1. With --compare its repeats are processed too.
+dwidenoise only denoises, from and to .nii.gz. More cores favour it, since start-up and several of the app's
+steps use one.
 """
 
 import json
@@ -14,15 +17,17 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 
 import nibabel as nib
 
+from benchmarks.data import DATA
+from kpca_bids.cli import phantom
 from kpca_bids.io.bids.names import run_folder, split_name
 from kpca_bids.workflows.cli.parser import parse_settings
 
-STEP = re.compile(r"^  \S+: (\w+) took ([\d.]+) s on .*, ([\d.]+) core-seconds, peak ([\d.]+) GB")
+STEP = re.compile(r"^  \S+: (.+?) took ([\d.]+) s on .*, ([\d.]+) core-seconds, peak ([\d.]+) GB")
 
 
 def size_of(folder: Path) -> int:
@@ -69,15 +74,13 @@ def run_dwidenoise(image: Path, cores: int, scratch: Path) -> tuple[float, float
     return time.monotonic() - start, sum(os.times()[2:4]) - used
 
 
-def main() -> None:
-    if len(sys.argv) < 3:
-        sys.exit(__doc__)
-    bids, stem, *options = sys.argv[1:]
+def measure(bids: str, stem: str, *options: str) -> None:
     image = next(run_folder(bids, stem).glob(f"{stem}_*dwi.nii*"))
     data_bytes = 4 * math.prod(nib.load(image).shape)
+    computed_before = sum(os.times()[2:4])
     with tempfile.TemporaryDirectory() as scratch:
-        lines, seconds, work_bytes = run_app(bids, stem, options, Path(scratch))
-        computed_in_all = sum(os.times()[2:4])
+        lines, seconds, work_bytes = run_app(bids, stem, list(options), Path(scratch))
+        computed_in_all = sum(os.times()[2:4]) - computed_before
         cores = parse_settings([bids, scratch, "participant", *options]).nprocs
         peer = run_dwidenoise(image, cores, Path(scratch)) if shutil.which("dwidenoise") else None
 
@@ -86,6 +89,7 @@ def main() -> None:
         name = "storing" if match[1].startswith(("store_", "record")) else match[1]
         steps.setdefault(name, []).append(tuple(map(float, match.groups()[1:])))
     runs = sum(": done in" in line for line in lines)
+    print(f"\n## {stem}, {'×'.join(map(str, nib.load(image).shape))}\n")
     print(*lines[:2], "\n| Step | Seconds a run | Core-seconds a run | Peak memory, GB |", sep="\n")
     print("|---|---|---|---|")
     for name, measured in steps.items():
@@ -98,6 +102,19 @@ def main() -> None:
         ratios = seconds / runs / peer[0], computed_in_all / runs / peer[1]
         print(f"The ratio a run: {ratios[0]:.2f} in time, {ratios[1]:.2f} in core-seconds.")
     print(f"The work folder at its largest: {work_bytes / (runs * data_bytes):.2f} times that data.")
+
+
+def main() -> None:
+    if len(sys.argv) == 2:
+        sys.exit(__doc__)
+    if sys.argv[1:]:
+        measure(*sys.argv[1:])
+        return
+    measure(str(DATA / "bids"), "sub-trio_run-1")
+    with tempfile.TemporaryDirectory() as bids:
+        with redirect_stdout(sys.stderr):
+            phantom.main([bids, "--shape", "60", "70", "40", "--shells", "1000:30", "2000:60"])
+        measure(bids, "sub-01")
 
 
 if __name__ == "__main__":

@@ -14,8 +14,8 @@ _MOST_VOLUMES = 32
 _MOST_SLICES = 12
 _FEWEST_AIR_VOXELS = 500
 _WINDOW = (5, 5, 1)
-# The brightest volume over the weakest: nothing diffuses below the first, and the head is above the second.
-_NO_DECAY, _CLEAR_DECAY = 1.15, 1.5
+_CLEAR_DECAY = 1.5  # in the head, the brightest volume is at least this many times the weakest ones
+_MOST_SIGNAL = 0.25  # of the air's energy, which raises the count by 7%
 # Fat hardly decays either. But a floor is not much brighter than the head's darkest twentieth.
 _DARKEST_PERCENT, _AIR_BRIGHTNESS = 5, 1.5
 _FEWEST_CHANNELS = 2.5  # a Rician scan that the scanner interpolated reads up to 1.8
@@ -48,11 +48,13 @@ def count_channels(data: Array, volumes: Array) -> float:
     # Scanners round weak noise to zero now and then, but a masked background is zero throughout.
     filled = ndimage.minimum_filter((weak > 0).mean(axis=-1) > 0.5, _WINDOW)
     weak_level, top_level = (ndimage.uniform_filter(x, _WINDOW) for x in (weak.mean(axis=-1), brightest))
-    still = filled & (top_level < _NO_DECAY * weak_level) & (weak_level < _NO_DECAY * top_level)
     head = filled & (top_level > _CLEAR_DECAY * weak_level)
     if not head.any():
         return 1.0
-    air = still & (weak_level < _AIR_BRIGHTNESS * np.percentile(weak_level[head], _DARKEST_PERCENT))
+    # What the brightest volume has over the weakest is signal, such as a ghost, and decays as the head's does.
+    decay = np.median(top_level[head] / weak_level[head])
+    empty = np.abs(top_level**2 - weak_level**2) < _MOST_SIGNAL * (decay**2 - 1) * weak_level**2
+    air = filled & empty & (weak_level < _AIR_BRIGHTNESS * np.percentile(weak_level[head], _DARKEST_PERCENT))
     if air.sum() < _FEWEST_AIR_VOXELS:
         return 1.0
     channels = _channels_of_noise(weak[air] ** 2)

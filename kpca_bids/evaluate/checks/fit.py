@@ -69,7 +69,7 @@ def fit_findings(
             "volumes-unexplained",
             f"White matter does not look as the directions predict in {wrong.sum()} of the volumes ({named}; "
             "the first is 0), so the maps may be wrong. Check that the rows of the .bvec file are in the "
-            "order of the volumes, and look at those volumes.",
+            "order of the volumes, and look at those volumes for motion.",
         )
     elif share > _REGION_SHARE:
         yield Finding(
