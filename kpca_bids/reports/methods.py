@@ -237,7 +237,8 @@ def _denoising(done: Mapping[str, Any]) -> Iterator[str]:
     if chosen.get("denoised_with"):
         yield "The runs of the acquisition were scaled to one noise level and denoised together."
     if chosen.get("rician"):
-        yield "The bias from the Rician noise floor was then removed (Koay and Basser, 2006)."
+        floor = "Rician noise floor" if chosen.get("channels", 1) == 1 else "noise floor measured in the air"
+        yield f"The bias from the {floor} was then removed (Koay and Basser, 2006)."
 
 
 def _corrections(done: Mapping[str, Any]) -> Iterator[str]:
