@@ -1,16 +1,17 @@
 """A methods paragraph with references, written from what the runs' sidecars say was done."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
-from statistics import median
 from typing import Any
 
+from kpca_bids.defaults import HEAD_RADIUS_MM
 from kpca_bids.errors import InputError
-from kpca_bids.evaluate.outliers import FAR_OUT
+from kpca_bids.evaluate.outliers import CRITERIA, FAR_OUT, screen
 from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import Row
@@ -48,13 +49,17 @@ _SEQUENCE = {
     "MultibandAccelerationFactor": ("multiband factor {}", 1),
     "ParallelReductionFactorInPlane": ("in-plane acceleration {}", 1),
 }
-_STUDY_MEASURES = {
-    "motion_absolute": "absolute motion {} mm",
-    "motion_relative": "relative motion {} mm",
-    "outlier_slices_percent": "outlier slices {}%",
+# The measures of `CRITERIA`, each with a place for its value.
+_MEASURES = {
+    "motion_absolute": "mean absolute motion {} mm",
+    "motion_absolute_max": "largest absolute motion {} mm",
+    "motion_relative": "mean relative motion {} mm",
+    "outlier_slices_percent": "outlier slices {} %",
     "neighbour_correlation": "neighbouring-DWI correlation {}",
+    "snr_before": "SNR {}",
     "fa_wm": "white-matter FA {}",
     "md_wm": "white-matter MD {} µm²/ms",
+    "fd_max": "largest framewise displacement {} mm",
 }
 
 Record = tuple[Row, Mapping[str, Any]]
@@ -137,20 +142,31 @@ def _acquisition(protocol: str, sidecars: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _study(rows: Sequence[Row]) -> Iterator[str]:
-    measures = [
-        words.format(f"{median(values):.2f}") + f" ({min(values):.2f} to {max(values):.2f})"
-        for name, words in _STUDY_MEASURES.items()
-        if (values := [row[name] for row in rows if row.get(name) is not None])
-    ]
+    ranges, trifles, limits = [], [], []
+    for spread in screen(rows):
+        words, rule = _MEASURES[spread.column], CRITERIA[spread.column]
+        values = [row[spread.column] for row in spread.rows]
+        ranges.append(words.format(f"{spread.median:.2f} ({min(values):.2f} to {max(values):.2f})"))
+        sign = {"high": "+", "low": "−", "either": "±"}[rule.bad]
+        trifles.append(words.format(f"{sign}{rule.trifle or rule.trifling_share * spread.median:.2g}"))
+        limits += [words.format(f"{rule.limit:g}")] if math.isfinite(rule.limit) else []
+    if not ranges:
+        return
     subjects = counted(len({row["participant_id"] for row in rows}), "subject")
-    if measures:
-        yield f"In {counted(len(rows), 'run')} of {subjects}, medians (ranges) were: {', '.join(measures)}."
+    yield f"In {counted(len(rows), 'run')} of {subjects}, the medians (ranges) were: {', '.join(ranges)}."
     yield (
-        f"A run was marked as an outlier if its motion, outlier slices, correlation, SNR, FA or MD lay over "
-        f"{FAR_OUT:g} robust standard deviations from its protocol's median, by a difference and on the side "
-        f"that matter, or beyond a fixed limit. This marked {sum(bool(row['outlier_in']) for row in rows)}, "
-        f"and the pipeline's own checks marked {sum(row['run_verdict'] == 'check' for row in rows)}."
+        f"A run was an outlier if it differed from the median by over {FAR_OUT:g} robust standard deviations "
+        f"and by over a least difference ({', '.join(trifles)})"
+        + f", or if it exceeded a limit ({', '.join(limits)})" * bool(limits)
+        + "."
     )
+    if any((row.get("fd_radius") or HEAD_RADIUS_MM) < HEAD_RADIUS_MM for row in rows):
+        yield "These lengths were reduced in proportion for a brain smaller than an adult's."
+    outliers, doubted = (
+        sum(bool(r["outlier_in"]) for r in rows),
+        sum(r["run_verdict"] == "check" for r in rows),
+    )
+    yield f"This marked {counted(outliers, 'run')}, and the pipeline's own checks marked {doubted}."
 
 
 def _from_raw(row: Row, done: Mapping[str, Any], runs: Mapping[str, Record]) -> Record:

@@ -86,7 +86,7 @@ def test_a_study_gives_ranges_and_counts_what_only_some_runs_had(accounts):
         "for denoising (1 of 3 runs).",
         "Head motion",
     ]
-    parts += ["In 3 runs of 3 subjects", "FA 0.41 (0.40 to 0.50)", "This marked 1,"]
+    parts += ["In 3 runs of 3 subjects", "FA 0.41 (0.40 to 0.50)", "FA ±0.041)", "This marked 1 run,"]
     assert sorted(parts, key=study.paragraph.index) == parts
 
 
