@@ -119,7 +119,7 @@ def _render(out_dir: Path, runs: list[_ListedRun], protocols: list[Any], notes: 
         "group.html",
         title="Group report",
         subjects=len({run.row["participant_id"] for run in runs}),
-        done=len(done),
+        unwarped=any(row.get("distortion_corrected") for row in done),
         outcomes=Counter(run.outcome for run in runs),
         settings=sorted(by_settings.values(), key=len, reverse=True),
         notes=notes,
