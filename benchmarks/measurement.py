@@ -30,9 +30,9 @@ from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES, Estimate, Measurement, estimate
 from kpca_bids.evaluate.measurement.methods import find_noise, measure_method
+from kpca_bids.evaluate.measurement.mosaic import draw_mosaic
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.evaluate.measurement.probe import Denoiser
-from kpca_bids.evaluate.measurement.sample import draw_sample
 from kpca_bids.evaluate.phantom.protocols import make_protocol
 from kpca_bids.evaluate.phantom.scan import Phantom, make_phantom
 from kpca_bids.evaluate.verdict import judge
@@ -189,17 +189,17 @@ def print_row(*cells: str) -> None:
 def print_sensitivity(case: Case) -> None:
     bench, table = bench_of(case), case.scan.table
     ours = partial(denoise, bvals=table.bvals, voxel_size=voxel_size(case.scan.image), nthreads=1)
-    result, sample, noise = ours(bench.raw), draw_sample(bench.brain, bench.white, 20_000), bench.noise
-    again = partial(ours, sigma=sample.twice.cut(noise.sigma), like=result.parameters)
+    result, mosaic, noise = ours(bench.raw), draw_mosaic(bench.brain, bench.white, 20_000), bench.noise
+    again = partial(ours, sigma=mosaic.twice.cut(noise.sigma), like=result.parameters)
     print(f"\nkpca on the scan '{case.name}', measured with a misstated σ\n")
     print_row("σ", *FIGURES)
     print_row(*["---"] * 5)
     for factor in (0.9, 0.95, 1.05, 1.1, 1):
         bench.noise = replace(noise, sigma=factor * noise.sigma)
-        tally = bench.tally(result.data, lambda noisy: again(noisy).data, sample)
-        print_row(f"The map × {factor}", *map(cell, map(estimate(tally).found.get, FIGURES)))
+        totals = bench.totals(result.data, lambda noisy: again(noisy).data, mosaic)
+        print_row(f"The map × {factor}", *map(cell, map(estimate(totals).found.get, FIGURES)))
     for factor in (0.98, 0.99, 1.01, 1.02):
-        print_row(f"The level × {factor}", *map(cell, map(estimate(tally, factor**2).found.get, FIGURES)))
+        print_row(f"The level × {factor}", *map(cell, map(estimate(totals, factor**2).found.get, FIGURES)))
 
 
 def main() -> int:

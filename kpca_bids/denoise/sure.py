@@ -27,5 +27,10 @@ def risk(noisy: Array, denoised: Array, nudged: Array, probe: Array) -> Array:
     `nudged` is the result for `noisy + PROBE_STEP * probe`. A probe with the noise's own correlation
     makes the divergence term right for correlated noise.
     """
-    estimate: Array = (denoised - noisy) ** 2 + 2 * probe * (nudged - denoised) / PROBE_STEP - 1
+    return squared_error((denoised - noisy) ** 2, probe * (nudged - denoised) / PROBE_STEP)
+
+
+def squared_error(removed: Array | float, passed: Array | float) -> Array:
+    """Stein's estimate, from the energy `removed` and the share of a probe that `passed`; the noise's is 1."""
+    estimate = np.asarray(removed + 2 * passed - 1)
     return estimate

@@ -160,7 +160,7 @@ def test_sure_tracks_the_true_error_also_for_correlated_noise(rho):
     candidates = [kpca_patch.Widths(*values) for values in ((0.9, 0.5, 0), (0.3, 1.5, 0.3), (1.8, 2.0, 0))]
     valid = np.ones(truth.shape[:2], bool)
     with start_workers(1) as workers:
-        sample = kpca_widths.Sample(truth + noise, valid, np.ones(64), filter_, 0, workers)
+        sample = kpca_widths.PatchSample(truth + noise, valid, np.ones(64), filter_, 0, workers)
         risks = sample.risks(candidates, workers)
     local = filter_.decompose(*centre(truth + noise, valid))
     errors = [rms(filter_.shrink(local, widths) - truth) ** 2 for widths in candidates]

@@ -12,9 +12,9 @@ from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import CELLS, FIGURES
 from kpca_bids.evaluate.measurement.methods import find_noise, measure_method
+from kpca_bids.evaluate.measurement.mosaic import draw_mosaic, white_matter
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.evaluate.measurement.probe import Noise
-from kpca_bids.evaluate.measurement.sample import draw_sample, white_matter
 from kpca_bids.evaluate.measurement.spare import quiet_variance
 from kpca_bids.evaluate.phantom.scan import make_phantom, spread_directions
 from kpca_bids.evaluate.verdict import judge
@@ -84,9 +84,9 @@ def test_the_default_and_a_blur_are_measured_truly_on_a_sample(correlation):
         return ndimage.gaussian_filter(noisy, 0.7, axes=(0, 1, 2))
 
     bench = bench_of(phantom)
-    sample = draw_sample(bench.brain, bench.white, 20_000)
-    measured, noise = bench.measure(blur(phantom.data), blur, sample), phantom.data - phantom.truth
-    assert not sample.is_whole
+    mosaic = draw_mosaic(bench.brain, bench.white, 20_000)
+    measured, noise = bench.measure(blur(phantom.data), blur, mosaic), phantom.data - phantom.truth
+    assert not mosaic.is_whole
     assert_true(measured, phantom, blur(phantom.data))
     fall = noise[phantom.mask].std() / blur(noise)[phantom.mask].std()
     assert measured.found["noise_reduction"].value == pytest.approx(fall, rel=0.05)

@@ -12,7 +12,7 @@ from kpca_bids.denoise.patches.shapes import Shape, centre, corner_grid, grid_st
 from . import prediction, restore
 from .patch import PatchFilter, Widths
 from .scan import ScoredScan, inverse
-from .widths import Sample, choose_widths
+from .widths import PatchSample, choose_widths
 
 # Enough that another seed moves the result by under 0.05 σ.
 SAMPLE_PATCHES = 96
@@ -35,7 +35,7 @@ def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[
     variances = np.maximum(scan.variances[:count] - 1, LEAST_SIGNAL_VARIANCE)
     filter_ = PatchFilter(patch, spacing, scan.lags, variances)
     patches, valid = _sample(scan, patch)
-    sample = Sample(patches, valid, overlap.taper(patch).ravel(), filter_, seed, workers)
+    sample = PatchSample(patches, valid, overlap.taper(patch).ravel(), filter_, seed, workers)
     widths = choose_widths(sample, workers)
     tissue = filter_.shrink(sample.plain, widths).reshape(-1, *patch, count)
     contrasts = np.square(tissue - blur(tissue, (1, 2, 3))).reshape(patches.shape)[valid].mean(0)

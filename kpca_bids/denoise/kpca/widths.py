@@ -17,7 +17,7 @@ MIDDLE, FACTOR = Widths(signal=0.8, position=1.5, rough_share=0.4), 2.5
 LEAST_CURVATURE = 1e-4
 
 
-class Sample:
+class PatchSample:
     """(B, N, K) patches, decomposed as they are and with a probe of noise added."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Sample:
         return float(np.average(risk.mean(-1), weights=self.weights))
 
 
-def choose_widths(sample: Sample, workers: Workers) -> Widths:
+def choose_widths(sample: PatchSample, workers: Workers) -> Widths:
     """Set the rough share and then both widths, each at the bottom of a parabola through three risks."""
     shares = [replace(MIDDLE, rough_share=MIDDLE.rough_share * times) for times in (0, 1, 2)]
     lowest = _lowest(*sample.risks(shares, workers))

@@ -4,11 +4,11 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.measurement.estimates import Measurement, estimate
+from kpca_bids.evaluate.measurement.mosaic import Mosaic, white_matter
 from kpca_bids.evaluate.measurement.orders import split_orders
-from kpca_bids.evaluate.measurement.probe import STEP, Denoiser, Noise, draw_probe
-from kpca_bids.evaluate.measurement.sample import Sample, white_matter
+from kpca_bids.evaluate.measurement.probe import STEP, Denoiser, Noise, draw_noise
 from kpca_bids.evaluate.measurement.spare import excess_correlation, quiet_variance
-from kpca_bids.evaluate.measurement.tally import Region, Tallier, Tally
+from kpca_bids.evaluate.measurement.totals import Adder, Region, Totals
 
 
 class Bench:
@@ -31,24 +31,24 @@ class Bench:
         self.brain: Mask = brain & (noise.sigma > 0) & np.isfinite(total) & (total != 0)
         self._orders = orders = split_orders(shells, bvecs)
         self.white = white_matter(raw, self.brain, orders.second)
-        self._tallier = Tallier(orders, self.brain, self.white)
+        self._adder = Adder(orders, self.brain, self.white)
 
-    def measure(self, denoised: Array, denoiser: Denoiser, sample: Sample | None = None) -> Measurement:
+    def measure(self, denoised: Array, denoiser: Denoiser, mosaic: Mosaic | None = None) -> Measurement:
         """The figures for a `denoiser` that turned the scan into `denoised`.
 
-        It is called once: with the mosaic of ``sample.twice``, or else with an image of the whole scan.
+        It is called once: with the mosaic of ``mosaic.twice``, or else with an image of the whole scan.
         """
         if not self.brain.any():
             return Measurement.refused("no brain with noise was found")
-        return estimate(self.tally(denoised, denoiser, sample))
+        return estimate(self.totals(denoised, denoiser, mosaic))
 
-    def tally(self, denoised: Array, denoiser: Denoiser, sample: Sample | None = None) -> Tally:
+    def totals(self, denoised: Array, denoiser: Denoiser, mosaic: Mosaic | None = None) -> Totals:
         """The sums that `measure` makes its figures from."""
-        whole, tallier, noise = Sample.whole(self.brain.shape), self._tallier, self.noise
-        sample = sample or whole
-        noisy = sample.cut(self.raw)
-        probe = draw_probe(noisy, sample, noise)
-        if sample.is_whole:
+        whole, adder, noise = Mosaic.whole(self.brain.shape), self._adder, self.noise
+        mosaic = mosaic or whole
+        noisy = mosaic.cut(self.raw)
+        probe = draw_noise(noisy, mosaic, noise)
+        if mosaic.is_whole:
             change = np.asfortranarray(denoiser(noisy + STEP * probe) - denoised, np.float32) / STEP
             shift = None
         else:
@@ -57,13 +57,13 @@ class Bench:
             up, down = np.split(denoiser(np.asfortranarray(both)), 2, axis=2)
             change = np.asfortranarray(up - down) / (2 * STEP)
             there, here = (
-                tallier.products(noisy, result, sample) for result in ((up + down) / 2, sample.cut(denoised))
+                adder.products(noisy, result, mosaic) for result in ((up + down) / 2, mosaic.cut(denoised))
             )
             shift = {name: (there[name][3] - here[name][3]) / 2 for name in here}
-        sums = tallier.regions(
-            tallier.noise(noise.sigma, noise.scales),
-            tallier.products(self.raw, denoised, whole),
-            tallier.products(probe, change, sample),
+        sums = adder.regions(
+            adder.noise(noise.sigma, noise.scales),
+            adder.products(self.raw, denoised, whole),
+            adder.products(probe, change, mosaic),
             shift,
         )
         mapped = quiet_variance(self.raw, noise, self._orders, self.brain)
@@ -71,4 +71,4 @@ class Bench:
             Region(found, excess_correlation(self.raw, noise, self._orders, mask), mapped)
             for found, mask in zip(sums, (self.brain, self.white), strict=True)
         )
-        return Tally(brain, white, tallier.orders)
+        return Totals(brain, white, adder.orders)

@@ -14,7 +14,8 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.evaluate.measurement.tally import GROUPS, Region, Sums, Tally
+from kpca_bids.denoise.sure import squared_error
+from kpca_bids.evaluate.measurement.totals import GROUPS, Region, Sums, Totals
 
 FIGURES = ("error_left", "noise_reduction", "signal_kept_order2", "signal_kept_order4")
 #: The keys of `Measurement.as_cells`.
@@ -95,9 +96,9 @@ class _Assumed:
     shift: float = 1.0
 
 
-def estimate(tally: Tally, level: float = 1.0) -> Measurement:
+def estimate(totals: Totals, level: float = 1.0) -> Measurement:
     """The figures that the scan supports. `level` misstates the noise's variance, to show what that does."""
-    if "all" not in tally.brain.sums or np.count_nonzero(tally.brain.sums["all"].pp) < _FEWEST_CELLS:
+    if "all" not in totals.brain.sums or np.count_nonzero(totals.brain.sums["all"].pp) < _FEWEST_CELLS:
         return Measurement.refused("the brain has too few diffusion-weighted voxels")
     assumed = _Assumed(level)
     ranges = [
@@ -106,11 +107,11 @@ def estimate(tally: Tally, level: float = 1.0) -> Measurement:
         [replace(assumed, shift=weight) for weight in (0.5, 1.5)],
     ]
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = _figures(tally, assumed)
+        values = _figures(totals, assumed)
         # The jackknife's variance, for a range of two standard deviations.
-        squares = 4 * (GROUPS - 1) * np.var([_figures(tally, assumed, out) for out in range(GROUPS)], axis=0)
+        squares = 4 * (GROUPS - 1) * np.var([_figures(totals, assumed, out) for out in range(GROUPS)], axis=0)
         for ends in ranges:
-            squares += np.max([np.square(_figures(tally, end) - values) for end in ends], axis=0)
+            squares += np.max([np.square(_figures(totals, end) - values) for end in ends], axis=0)
     found, withheld = {}, {}
     for name, value, square in zip(FIGURES, values, squares, strict=True):
         unit = value if name == "noise_reduction" else 1
@@ -119,26 +120,26 @@ def estimate(tally: Tally, level: float = 1.0) -> Measurement:
         if uncertainty <= _MOST_UNCERTAINTY[name] * max(unit, value if name == "error_left" else 0) < np.inf:
             found[name] = Estimate(float(value), uncertainty)
         else:
-            withheld[name] = _reason(name, tally)
+            withheld[name] = _reason(name, totals)
     return Measurement(found, withheld)
 
 
-def _reason(figure: str, tally: Tally) -> str:
+def _reason(figure: str, totals: Totals) -> str:
     order = figure.removeprefix("signal_kept_")
     if order == figure:
         return "the noise is not known well enough"
-    if order not in tally.orders:
+    if order not in totals.orders:
         return "no shell has enough directions"
     return (
-        "this signal is too weak to measure" if _has_enough_white(tally, order) else "the brain is too small"
+        "this signal is too weak to measure" if _has_enough_white(totals, order) else "the brain is too small"
     )
 
 
-def _has_enough_white(tally: Tally, order: str) -> bool:
-    return order in tally.white.sums and len(tally.white.sums[order].noise) >= _FEWEST_WHITE_CELLS
+def _has_enough_white(totals: Totals, order: str) -> bool:
+    return order in totals.white.sums and len(totals.white.sums[order].noise) >= _FEWEST_WHITE_CELLS
 
 
-def _figures(tally: Tally, assumed: _Assumed, left_out: int | None = None) -> Array:
+def _figures(totals: Totals, assumed: _Assumed, left_out: int | None = None) -> Array:
     def part(region: Region, name: str) -> _Shares:
         return _shares(region.sums[name], assumed.shift, left_out)
 
@@ -147,14 +148,14 @@ def _figures(tally: Tally, assumed: _Assumed, left_out: int | None = None) -> Ar
             return assumed.level * (1 + assumed.doubt * _MAP_ERROR), 0.0
         return _noise_and_artefact(part(region, "spare"), region, assumed)
 
-    every, (noise, artefact) = part(tally.brain, "all"), control(tally.brain)
-    error = np.sqrt(np.maximum(np.divide(every.rr + 2 * artefact, noise) - 1 + 2 * every.dp, 0))
+    every, (noise, artefact) = part(totals.brain, "all"), control(totals.brain)
+    error = np.sqrt(np.maximum(squared_error(np.divide(every.rr + 2 * artefact, noise), every.dp), 0))
     # A smooth denoiser has ‖d‖² ≤ ⟨d, p⟩. One that cuts at a threshold jumps at a small step, so that ‖d‖
     # overstates the noise left, which is at most the whole error.
     figures = [error, 1 / np.sqrt(np.minimum(every.dd, np.maximum(every.dp, error**2)))]
-    noise, artefact = control(tally.white)
+    noise, artefact = control(totals.white)
     for name in _LEAST_SIGNAL:
-        order = part(tally.white, name) if _has_enough_white(tally, name) else None
+        order = part(totals.white, name) if _has_enough_white(totals, name) else None
         if order and order.yy > noise * (1 + _LEAST_SIGNAL[name]):
             figures.append((order.fy - noise * order.dp - artefact) / (order.yy - noise))
         else:

@@ -12,8 +12,8 @@ from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import Measurement
-from kpca_bids.evaluate.measurement.probe import STEP, Noise, draw_probe
-from kpca_bids.evaluate.measurement.sample import Sample, draw_sample
+from kpca_bids.evaluate.measurement.mosaic import Mosaic, draw_mosaic
+from kpca_bids.evaluate.measurement.probe import STEP, Noise, draw_noise
 
 # The sample's size, for under a third of the denoiser's time. The default hurries over the background.
 _SHARE_OF_BRAIN, _SHARE_OF_GRID = 0.12, 0.4
@@ -60,9 +60,9 @@ def measure_method(
     )
     bench = Bench(raw, shells, bvecs, brain, noise)
     voxels = _SHARE_OF_BRAIN * bench.brain.sum() if method == "kpca" else _SHARE_OF_GRID * brain.size
-    sample = draw_sample(bench.brain, bench.white, voxels, parameters.get("interleaved_images", (1, 1, 1)))
-    twice = sample.twice
-    others = [(_probed(data, sample, noise, n), bvals) for n, (data, bvals) in enumerate(partners, 1)]
+    mosaic = draw_mosaic(bench.brain, bench.white, voxels, parameters.get("interleaved_images", (1, 1, 1)))
+    twice = mosaic.twice
+    others = [(_probed(data, mosaic, noise, n), bvals) for n, (data, bvals) in enumerate(partners, 1)]
     if len(others) != len(parameters.get("denoised_with", ())):
         return Measurement.refused("the runs that were denoised with it are not at hand")
 
@@ -89,16 +89,16 @@ def measure_method(
     if rician:
         denoised = _with_floor(denoised.copy(order="F"), sigma, scales, bench.brain, channels)
     try:
-        return bench.measure(denoised, rerun, sample)
+        return bench.measure(denoised, rerun, mosaic)
     except InputError:
         return Measurement.refused("a sample of it could not be denoised again")
 
 
-def _probed(partner: Array, sample: Sample, noise: Noise, seed: int) -> Array:
+def _probed(partner: Array, mosaic: Mosaic, noise: Noise, seed: int) -> Array:
     """A partner's mosaic, with the steps that `Bench` takes, along a probe of its own."""
-    noisy = sample.cut(partner)
-    step = STEP * draw_probe(noisy, sample, replace(noise, scales=np.ones(noisy.shape[3])), seed)
-    return noisy + step if sample.is_whole else np.concatenate([noisy + step, noisy - step], axis=2)
+    noisy = mosaic.cut(partner)
+    step = STEP * draw_noise(noisy, mosaic, replace(noise, scales=np.ones(noisy.shape[3])), seed)
+    return noisy + step if mosaic.is_whole else np.concatenate([noisy + step, noisy - step], axis=2)
 
 
 def _with_floor(denoised: Array, sigma: Array, scales: Array, where: Mask, channels: float) -> Array:

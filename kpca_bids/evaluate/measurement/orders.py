@@ -1,19 +1,19 @@
 """Split a scan's diffusion-weighted volumes into angular orders."""
 
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.models import harmonics
 
 # Fewer spare directions than this give too noisy a control.
 _FEWEST_SPARE = 3
 # With this many left over, the next order is set aside too, since at high b it holds signal.
 _AMPLE_SPARE = 8
 _MOST_SPARE, _HIGHEST_ORDER = 24, 8
-# Directions that cover the sphere evenly give 0.1 or more; those on one plane or cone give about 0.
-_LEAST_SINGULAR_VALUE = 0.005
+# Directions that cover the sphere evenly give 0.3 or more; those on one plane or cone give about 0.
+_LEAST_SINGULAR_VALUE = 0.015
 
 
 @dataclass(frozen=True)
@@ -74,13 +74,12 @@ def _split_shell(bvecs: Array, members: Mask) -> tuple[Array, Array, Array]:
 
 
 def _span(directions: Array, order: int) -> Array | None:
-    """Orthonormal columns for the even harmonics up to `order`: the polynomials of that degree."""
-    x, y, z = directions.T
-    powers = [(i, j, order - i - j) for i in range(order + 1) for j in range(order + 1 - i)]
-    # With these weights the singular values do not depend on how the directions are turned.
-    terms = [x**i * y**j * z**k / (factorial(i) * factorial(j) * factorial(k)) ** 0.5 for i, j, k in powers]
-    columns, values, _ = np.linalg.svd(np.transpose(terms), full_matrices=False)
-    return columns if len(values) == len(powers) and values[-1] > _LEAST_SINGULAR_VALUE * values[0] else None
+    """Orthonormal columns for the even harmonics up to `order`, if the directions tell them apart."""
+    terms = harmonics.basis(directions, order)
+    columns, values, _ = np.linalg.svd(terms, full_matrices=False)
+    return (
+        columns if len(values) == terms.shape[1] and values[-1] > _LEAST_SINGULAR_VALUE * values[0] else None
+    )
 
 
 def _span_of_repeats(directions: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array
-from kpca_bids.evaluate.measurement.sample import Sample
+from kpca_bids.evaluate.measurement.mosaic import Mosaic
 
 Denoiser = Callable[[Array], Array]
 
@@ -27,11 +27,11 @@ class Noise:
     scales: Array
 
 
-def draw_probe(noisy: Array, sample: Sample, noise: Noise, seed: int = 0) -> Array:
-    """Noise for `noisy`, the mosaic of `sample`. It leaves blanked voxels blank, and magnitudes positive."""
+def draw_noise(noisy: Array, mosaic: Mosaic, noise: Noise, seed: int = 0) -> Array:
+    """Noise for `noisy`, as `mosaic` cuts it. It leaves blanked voxels blank, and magnitudes positive."""
     # Not the seed of a phantom or of a denoiser's own probe, whose numbers it would repeat.
     rng = np.random.default_rng([seed, *noisy.shape])
-    probe, sigma = np.empty(noisy.shape, np.float32, order="F"), sample.cut(noise.sigma)
+    probe, sigma = np.empty(noisy.shape, np.float32, order="F"), mosaic.cut(noise.sigma)
     filters = {axis: _filter(value) for axis, value in enumerate(noise.correlation) if abs(value) > 0.01}
     is_magnitude = not (noisy < 0).any()
     for volume, scale in enumerate(noise.scales):

@@ -5,7 +5,7 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.measurement.orders import Orders
 from kpca_bids.evaluate.measurement.probe import Noise
-from kpca_bids.evaluate.measurement.tally import rows
+from kpca_bids.evaluate.measurement.totals import rows
 
 _MOST_VOXELS, _FEWEST_VOXELS = 30_000, 500
 # Below this SNR a magnitude varies less than its noise does.

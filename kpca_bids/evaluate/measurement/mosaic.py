@@ -21,7 +21,7 @@ _MOST_VOXELS = 250_000
 
 
 @dataclass(frozen=True)
-class Sample:
+class Mosaic:
     """Equal blocks of a grid, stacked along the third axis into one image: the mosaic."""
 
     grid: tuple[int, ...]
@@ -29,7 +29,7 @@ class Sample:
     margins: tuple[int, ...] = (_MARGIN,) * 3
 
     @classmethod
-    def whole(cls, grid: tuple[int, ...]) -> "Sample":
+    def whole(cls, grid: tuple[int, ...]) -> "Mosaic":
         """The sample that is the scan itself."""
         x, y, z = (slice(0, length) for length in grid)
         return cls(grid, ((x, y, z),))
@@ -40,7 +40,7 @@ class Sample:
         return self == self.whole(self.grid)
 
     @property
-    def twice(self) -> "Sample":
+    def twice(self) -> "Mosaic":
         """The blocks for a step along the probe and then for one against it. The whole scan needs but one."""
         return self if self.is_whole else replace(self, boxes=self.boxes * 2)
 
@@ -62,7 +62,7 @@ class Sample:
         return np.tile(block, len(self.boxes))
 
 
-def draw_sample(brain: Mask, white: Mask, voxels: float, strides: Sequence[int] = (1, 1, 1)) -> Sample:
+def draw_mosaic(brain: Mask, white: Mask, voxels: float, strides: Sequence[int] = (1, 1, 1)) -> Mosaic:
     """Spread blocks over the brain, favouring white matter. A small or thin grid is its own sample.
 
     The blocks, taken twice, hold about `voxels`.
@@ -75,15 +75,15 @@ def draw_sample(brain: Mask, white: Mask, voxels: float, strides: Sequence[int] 
     # Along the third axis even a block that spans the image has a stranger beside it, and needs a margin.
     sides[2] = min(sides[2], grid[2] - 1)
     if 2 * count * math.prod(sides) >= brain.size or sides[2] <= 2 * margins[2] or not brain.any():
-        return Sample.whole(grid)
+        return Mosaic.whole(grid)
     boxes = [
         (slice(x, x + sides[0]), slice(y, y + sides[1]), slice(z, z + sides[2]))
         for x, y, z in itertools.product(*map(_block_starts, brain_box(brain), sides, margins, grid))
     ]
-    core = Sample(grid, (boxes[0],), margins).core
+    core = Mosaic(grid, (boxes[0],), margins).core
     worth = np.array([brain[box][core].sum() + 2 * white[box][core].sum() for box in boxes], dtype=float) ** 2
     steps = (np.arange(count) + 0.5) / count * worth.sum()
-    return Sample(grid, tuple(boxes[i] for i in np.unique(np.searchsorted(np.cumsum(worth), steps))), margins)
+    return Mosaic(grid, tuple(boxes[i] for i in np.unique(np.searchsorted(np.cumsum(worth), steps))), margins)
 
 
 def white_matter(raw: Array, brain: Mask, second_order: Array) -> Mask:

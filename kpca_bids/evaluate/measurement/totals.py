@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.evaluate.measurement.mosaic import Mosaic
 from kpca_bids.evaluate.measurement.orders import Orders
-from kpca_bids.evaluate.measurement.sample import Sample
 
 # Small enough to tell tissues apart, and large enough that a cell's sums are not mostly noise.
 _CELL_SIDE = 4
@@ -69,7 +69,7 @@ class Region:
 
 
 @dataclass(frozen=True)
-class Tally:
+class Totals:
     """Both regions, and the names of the projections that the directions allow."""
 
     brain: Region
@@ -77,7 +77,7 @@ class Tally:
     orders: tuple[str, ...]
 
 
-class Tallier:
+class Adder:
     """Adds up pairs of images, a few voxels at a time, so that it needs no copy of them."""
 
     def __init__(self, orders: Orders, brain: Mask, white: Mask) -> None:
@@ -99,10 +99,10 @@ class Tallier:
         weights = {"all": self._weighted} | {n: np.square(b).sum(axis=1) for n, b in self._bases.items()}
         return {name: energy * (weight @ np.square(volume_scales)) for name, weight in weights.items()}
 
-    def products(self, first: Array, second: Array, sample: Sample) -> dict[str, Array]:
+    def products(self, first: Array, second: Array, mosaic: Mosaic) -> dict[str, Array]:
         """‖a‖², ⟨a, b⟩, ‖b‖² and ‖a − b‖² of two mosaics, as (4, bins)."""
-        where = sample.cut(self._brain) & sample.core
-        voxels, bins = np.flatnonzero(where.T), sample.cut(self._bins).T[where.T]
+        where = mosaic.cut(self._brain) & mosaic.core
+        voxels, bins = np.flatnonzero(where.T), mosaic.cut(self._bins).T[where.T]
         totals = {name: np.zeros((4, self._size)) for name in ("all", *self._bases)}
         for part in _chunks(len(voxels), len(self._weighted)):
             a, b = (rows(image, voxels[part]) for image in (first, second))
