@@ -33,7 +33,7 @@ def _parser() -> argparse.ArgumentParser:
     add("dwi", type=Path, metavar="DWI", help="a raw diffusion series, as NIfTI or .mif")
     add("--command", dest="commands", action="append", default=[], metavar="COMMAND",
         help="a denoiser that reads {dwi} and writes {out}, such as 'dwidenoise {dwi} {out}'. {bval} and "
-             "{bvec} are the gradient files. It is split into words and run twice, without a shell. "
+             "{bvec} are the gradient files. It is split into words and run three times, without a shell. "
              "May be given several times.")
     add("--bval", type=Path, metavar="FILE", help="(default: beside DWI, or in a .mif's header)")
     add("--bvec", type=Path, metavar="FILE", help="(default: beside DWI, or in a .mif's header)")

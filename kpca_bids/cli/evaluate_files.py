@@ -10,13 +10,14 @@ from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
+from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.cli.outside_denoiser import run_command, split_command
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES
-from kpca_bids.evaluate.measurement.methods import find_noise
+from kpca_bids.evaluate.measurement.methods import survey_scan
 from kpca_bids.evaluate.measurement.probe import Denoiser
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.quality import residual_cells
@@ -51,7 +52,8 @@ def evaluate_files(args: argparse.Namespace) -> None:
         denoisers |= {text: partial(run_command, words, scan) for text, words in commands.items()}
         _print_row(*_HEADINGS)
         notes = [note for name, one in denoisers.items() for note in _report(name, one, scan, bench)]
-    print("\nerror_left is 1 for the raw scan and 0 for a perfect one. 1 is all of an order's signal kept.")
+    print("\nerror_left is 1 for the raw scan and 0 for a perfect one. A share kept of 1 is all of it.")
+    print("crossing_kept is the share of a planted change: a crossing turned by 45°, in cubes of 27 voxels.")
     for note in dict.fromkeys(notes):
         print(note)
 
@@ -80,9 +82,12 @@ def _set_up(args: argparse.Namespace, scan: Scan, nthreads: int) -> Bench:
     data, image, table = scan.data, scan.image, scan.table
     brain = load_mask(args.mask, image) if args.mask else brain_mask(data, table.is_b0, voxel_size(image))
     try:
-        return Bench(data, table.shells, table.bvecs, brain, find_noise(data, table.shells, nthreads))
+        noise, head = survey_scan(data, table.shells, voxel_size(image), nthreads)
     except InputError as error:
         raise InputError(f"{args.dwi}: {error}") from None
+    if mended := len(find_bad_slices(data, head.frame.matrices).mend(data)):
+        print(f"kpca-evaluate: bad slices are replaced first, as in the app: {mended}.", file=sys.stderr)
+    return Bench(data, table.shells, table.bvecs, brain, noise, head)
 
 
 def _report(name: str, denoiser: Denoiser, scan: Scan, bench: Bench) -> list[str]:

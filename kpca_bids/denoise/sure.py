@@ -31,6 +31,6 @@ def risk(noisy: Array, denoised: Array, nudged: Array, probe: Array) -> Array:
 
 
 def squared_error(removed: Array | float, passed: Array | float) -> Array:
-    """Stein's estimate, from the energy `removed` and the share of a probe that `passed`; the noise's is 1."""
+    """Stein's estimate, from the energy `removed` and the share of a probe that `passed`, in σ²."""
     estimate = np.asarray(removed + 2 * passed - 1)
     return estimate

@@ -82,7 +82,13 @@ _COLUMNS = {
         "The factor by which the noise fell. Averaging its square in scans would do as much.",
     ),
     "signal_kept_order2": Column("Anisotropy kept", _KEPT.format(2, "a tensor's anisotropy")),
-    "signal_kept_order4": Column("Crossing detail kept", _KEPT.format(4, "what tells crossing fibres apart")),
+    "signal_kept_order4": Column(
+        "Fine angular detail kept", _KEPT.format(4, "detail beyond the tensor, mostly that of single fibres")
+    ),
+    "crossing_kept": Column(
+        "Crossings kept",
+        "The share that denoising kept of a planted change: a crossing turned by 45°, in cubes of 27 voxels.",
+    ),
     "withheld": Column("Withheld figures", "Each figure that the scan cannot support, with the reason."),
     "snr_before": Column("SNR before", "The median in the brain of the mean raw signal over σ."),
     "snr_after": Column("SNR after", "SNR before, times SNR gain."),

@@ -16,13 +16,17 @@ PHANTOM = make_phantom((26, 30, 16), shells={1500: 24})
 PYTHON = shlex.quote(sys.executable)
 
 
+def save(phantom, folder):
+    path = folder / "dwi.nii"
+    nib.save(nib.Nifti1Image(phantom.data, phantom.affine), path)
+    np.savetxt(path.with_suffix(".bval"), phantom.bvals[None])
+    np.savetxt(path.with_suffix(".bvec"), phantom.bvecs.T)
+    return path
+
+
 @pytest.fixture(scope="module")
 def dwi(tmp_path_factory):
-    path = tmp_path_factory.mktemp("a scan") / "dwi.nii"
-    nib.save(nib.Nifti1Image(PHANTOM.data, PHANTOM.affine), path)
-    np.savetxt(path.with_suffix(".bval"), PHANTOM.bvals[None])
-    np.savetxt(path.with_suffix(".bvec"), PHANTOM.bvecs.T)
-    return path
+    return save(PHANTOM, tmp_path_factory.mktemp("a scan"))
 
 
 def evaluate(capsys, dwi, *commands):
@@ -57,6 +61,13 @@ def test_real_programs_are_measured_truly_beside_our_default(dwi, tmp_path, caps
         *("helped", "helped", "removed_signal", "little_effect")
     ]
     assert [row["denoiser"] for row in (mppca, blur, copy)] == list(commands)
+
+
+def test_a_copy_keeps_all_of_a_turned_crossing_and_our_default_most(tmp_path, capsys):
+    dwi = save(make_phantom((36, 40, 24), shells={1500: 20}), tmp_path)
+    _, (ours, copy), _ = evaluate(capsys, dwi, "cp {dwi} {out}")
+    assert value(copy["crossing_kept"]) == 1
+    assert 0.5 < value(ours["crossing_kept"]) < 0.9
 
 
 @pytest.mark.parametrize(

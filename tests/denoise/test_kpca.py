@@ -21,7 +21,7 @@ from kpca_bids.evaluate.phantom.noise import unit_noise
 from kpca_bids.evaluate.phantom.scan import Tissue
 from kpca_bids.models.tensor import fit_elements, tensor_maps
 from tests.denoise import reference
-from tests.denoise.scans import error_left, head, rms
+from tests.denoise.scans import error_left, head, rms, turned_crossings
 
 
 @pytest.mark.parametrize("noise_correlation", [(0, 0, 0), (0.2, 0.35, 0)])
@@ -96,14 +96,8 @@ def test_keeps_small_features_of_any_shape():
     ("box", "size", "least"), [((3, 3, 3), 0.4, 0.5), ((2, 2, 2), 1, 0.6), ((5, 4, 3), 0.4, 0.65)]
 )
 def test_keeps_a_turned_crossing_which_no_tensor_predicts(box, size, least):
-    phantom, rng = head((36, 42, 24), snr=12), np.random.default_rng(0)
-    change = np.zeros_like(phantom.data)
-    for site in np.argwhere(ndimage.binary_erosion(phantom.mask, iterations=3)[::8, ::8, ::8]) * 8 - 1:
-        u, v = (phantom.bvecs[1:] @ np.linalg.qr(rng.normal(size=(3, 2)))[0]).T
-        pattern = u**4 + v**4 - 6 * u**2 * v**2
-        change[(*map(slice, site, site + box), slice(1, None))] = (
-            size * phantom.sigma[tuple(site)] * pattern / rms(pattern)
-        )
+    phantom = head((36, 42, 24), snr=12)
+    change = turned_crossings(phantom, box, size)
     kept = denoise(phantom.data + change).data - denoise(phantom.data).data
     assert least < np.vdot(kept, change) / np.vdot(change, change) < 1
 

@@ -88,7 +88,7 @@ def _noise_in(model: _Model, remainder: Array, predicted: Array, smooth: Array, 
     """Return the noise in a plane's (J, V) `remainder`, whose `smooth` part has the pooled `energy`."""
     # Where much is predicted, much is missed, so the prediction is evidence of signal too.
     share = restore.signal_share(energy + model.smooth.energy(predicted))
-    noise = remainder - smooth * model.smooth.weights[:, None] * share
+    noise: Array = remainder - smooth * model.smooth.weights[:, None] * share
     noise *= 1 - model.rough_gains
     model.smooth.give_back(noise, smooth, energy)
     return noise

@@ -1,14 +1,22 @@
 """Measure any denoiser on one scan."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.evaluate.measurement.crossings import find_cubes, shares_kept, turn_crossings
 from kpca_bids.evaluate.measurement.estimates import Measurement, estimate
 from kpca_bids.evaluate.measurement.mosaic import Mosaic, white_matter
+from kpca_bids.evaluate.measurement.motion import HeadPoses, Translator
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.evaluate.measurement.probe import STEP, Denoiser, Noise, draw_noise
 from kpca_bids.evaluate.measurement.spare import excess_correlation, quiet_variance
-from kpca_bids.evaluate.measurement.totals import Adder, Region, Totals
+from kpca_bids.evaluate.measurement.totals import Adder, Region, Totals, response_shift
+
+Rerun = Callable[[list[Array]], list[Array]]
+
+_NO_BRAIN = Measurement.refused("no brain with noise was found")
 
 
 class Bench:
@@ -23,52 +31,80 @@ class Bench:
     brain : (X, Y, Z) bool array
     noise
         As `estimate_noise` finds it for the default method.
+    head
+        How the head moved. The figures are taken in its frame.
     """
 
-    def __init__(self, raw: Array, shells: Array, bvecs: Array, brain: Mask, noise: Noise) -> None:
-        self.raw, self.noise = raw, noise
+    def __init__(
+        self, raw: Array, shells: Array, bvecs: Array, brain: Mask, noise: Noise, head: HeadPoses
+    ) -> None:
+        self._acquired, self._raw, self._head = raw, head.frame.aligned(raw), head
+        self.noise, self._bvecs = noise, bvecs * (shells > 0)[:, None]
         total = raw.sum(axis=3)
         self.brain: Mask = brain & (noise.sigma > 0) & np.isfinite(total) & (total != 0)
         self._orders = orders = split_orders(shells, bvecs)
-        self.white = white_matter(raw, self.brain, orders.second)
+        self.white = white_matter(self._raw, self.brain, orders.second)
         self._adder = Adder(orders, self.brain, self.white)
 
-    def measure(self, denoised: Array, denoiser: Denoiser, mosaic: Mosaic | None = None) -> Measurement:
-        """The figures for a `denoiser` that turned the scan into `denoised`.
+    def measure(self, denoised: Array, denoiser: Denoiser) -> Measurement:
+        """The figures for a `denoiser` that turned the scan into `denoised`. It is called twice more."""
+        if not self.brain.any():
+            return _NO_BRAIN
+        raw, whole, aligned = self._raw, Mosaic.whole(self.brain.shape), self._head.frame.aligned(denoised)
+        translator = Translator((self._acquired, denoised), (raw, aligned), whole, self._head)
 
-        It is called once: with the mosaic of ``mosaic.twice``, or else with an image of the whole scan.
+        def response(noisy: Array) -> Array:
+            return np.asfortranarray(translator.to_head(denoiser(translator.to_scanner(noisy))) - aligned)
+
+        probe = draw_noise(raw, whole, self.noise)
+        probed = self._adder.products(probe, response(raw + STEP * probe) / STEP, whole)
+        cubes, planted = self._plant(raw, whole)
+        crossings = shares_kept(
+            planted[cubes] - raw[cubes], response(planted)[cubes], raw[cubes] - aligned[cubes]
+        )
+        return self._estimate(aligned, probed, None, crossings)
+
+    def measure_on(self, mosaic: Mosaic, denoised: Array, rerun: Rerun, takes_aligned: bool) -> Measurement:
+        """The same from a sample of the scan.
+
+        `rerun` denoises three images of it: with a step along the probe, a step against it, and crossings.
+        They are cut from the aligned scan if it `takes_aligned` ones, and else from the scan as acquired.
         """
         if not self.brain.any():
-            return Measurement.refused("no brain with noise was found")
-        return estimate(self.totals(denoised, denoiser, mosaic))
-
-    def totals(self, denoised: Array, denoiser: Denoiser, mosaic: Mosaic | None = None) -> Totals:
-        """The sums that `measure` makes its figures from."""
-        whole, adder, noise = Mosaic.whole(self.brain.shape), self._adder, self.noise
-        mosaic = mosaic or whole
-        noisy = mosaic.cut(self.raw)
-        probe = draw_noise(noisy, mosaic, noise)
-        if mosaic.is_whole:
-            change = np.asfortranarray(denoiser(noisy + STEP * probe) - denoised, np.float32) / STEP
-            shift = None
-        else:
-            # One call for both steps costs less, and lets a denoiser that learns treat them alike.
-            both = np.concatenate([noisy + STEP * probe, noisy - STEP * probe], axis=2)
-            up, down = np.split(denoiser(np.asfortranarray(both)), 2, axis=2)
-            change = np.asfortranarray(up - down) / (2 * STEP)
-            there, here = (
-                adder.products(noisy, result, mosaic) for result in ((up + down) / 2, mosaic.cut(denoised))
-            )
-            shift = {name: (there[name][3] - here[name][3]) / 2 for name in here}
-        sums = adder.regions(
-            adder.noise(noise.sigma, noise.scales),
-            adder.products(self.raw, denoised, whole),
-            adder.products(probe, change, mosaic),
-            shift,
+            return _NO_BRAIN
+        noisy, products = mosaic.cut(self._raw), self._adder.products
+        probe = draw_noise(noisy, mosaic, self.noise)
+        cubes, planted = self._plant(noisy, mosaic)
+        turned = planted[cubes] - noisy[cubes]
+        trials, aligned = (
+            [noisy + STEP * probe, noisy - STEP * probe, planted],
+            self._head.frame.aligned(denoised),
         )
-        mapped = quiet_variance(self.raw, noise, self._orders, self.brain)
+        if takes_aligned:
+            up, down, crossed = rerun(trials)
+        else:
+            translator = Translator((self._acquired, denoised), (self._raw, aligned), mosaic, self._head)
+            up, down, crossed = map(translator.to_head, rerun([*map(translator.to_scanner, trials)]))
+        plain = (up + down) / 2
+        there, here = (products(noisy, result, mosaic) for result in (plain, mosaic.cut(aligned)))
+        probed = products(probe, np.asfortranarray(up - down) / (2 * STEP), mosaic)
+        crossings = shares_kept(turned, crossed[cubes] - plain[cubes], noisy[cubes] - plain[cubes])
+        return self._estimate(aligned, probed, response_shift(probed, there, here), crossings)
+
+    def _plant(self, noisy: Array, mosaic: Mosaic) -> tuple[tuple[Array, ...], Array]:
+        cubes = find_cubes(mosaic.cut(self.brain), mosaic.core & bool(self._orders.fourth.size))
+        return cubes, turn_crossings(noisy, cubes, self._bvecs, np.median(self.noise.sigma[self.brain]))
+
+    def _estimate(
+        self, denoised: Array, probed: dict[str, Array], shift: dict[str, Array] | None, crossings: Array
+    ) -> Measurement:
+        raw, adder, noise, orders = self._raw, self._adder, self.noise, self._orders
+        scan = adder.products(raw, denoised, Mosaic.whole(self.brain.shape))
+        sums = adder.regions(adder.noise(noise.sigma, noise.scales), scan, probed, shift)
+        mapped = quiet_variance(raw, noise, orders, self.brain)
         brain, white = (
-            Region(found, excess_correlation(self.raw, noise, self._orders, mask), mapped)
+            Region(found, excess_correlation(raw, noise, orders.spare, mask), mapped)
             for found, mask in zip(sums, (self.brain, self.white), strict=True)
         )
-        return Totals(brain, white, adder.orders)
+        coherence = excess_correlation(raw, noise, orders.second, self.white)
+        return estimate(Totals(brain, white, adder.orders, coherence, crossings))

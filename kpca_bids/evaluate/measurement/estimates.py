@@ -17,22 +17,27 @@ from kpca_bids.arrays import Array
 from kpca_bids.denoise.sure import squared_error
 from kpca_bids.evaluate.measurement.totals import GROUPS, Region, Sums, Totals
 
-FIGURES = ("error_left", "noise_reduction", "signal_kept_order2", "signal_kept_order4")
+FIGURES = ("error_left", "noise_reduction", "signal_kept_order2", "signal_kept_order4", "crossing_kept")
 #: The keys of `Measurement.as_cells`.
 CELLS = (*(name + tail for name in FIGURES for tail in ("", "_uncertainty")), "withheld")
 
 # Past these a figure could not tell a good denoiser from a poor one. The noise reduction's is relative.
-_MOST_UNCERTAINTY = dict(zip(FIGURES, (0.15, 0.35, 0.25, 0.25), strict=True))
+_MOST_UNCERTAINTY = dict(zip(FIGURES, (0.15, 0.35, 0.25, 0.25, 0.25), strict=True))
 # What no term below explains, from the benchmark's phantoms. The noise reduction's is relative.
-_LEAST_UNCERTAINTY = dict(zip(FIGURES, (0.02, 0.08, 0.015, 0.04), strict=True))
+_LEAST_UNCERTAINTY = dict(zip(FIGURES, (0.02, 0.08, 0.015, 0.04, 0.05), strict=True))
 # How far the noise's variance may be off: as a control without signal gives it, and as the noise map does.
 _CONTROL_ERROR, _MAP_ERROR = 0.005, 0.08
 # Fine angular signal correlates by about this between neighbours, in real scans and in the phantoms.
 _SIGNAL_CORRELATION = 0.6
 # Over the noise's variance. White matter is chosen by its order 2, so even pure noise shows a little there.
-_LEAST_SIGNAL = {"order2": 0.3, "order4": 0.0}
+# Below its limit, order 4's share would be a ratio of two errors.
+_LEAST_SIGNAL = {"order2": 0.3, "order4": 0.03}
 # In fewer, the jackknife has too few groups, and understates how uncertain an order's figure is.
 _FEWEST_WHITE_CELLS = 24
+# Fewer give no standard error to speak of.
+_FEWEST_CUBES = 6
+# Without a control, order 2 must correlate between neighbours by this share of what fibres would give.
+_LEAST_COHERENCE = 0.25
 _FEWEST_CELLS, _CELLS_FOR_REGRESSION = 8, 30
 
 
@@ -96,13 +101,13 @@ class _Assumed:
     shift: float = 1.0
 
 
-def estimate(totals: Totals, level: float = 1.0) -> Measurement:
-    """The figures that the scan supports. `level` misstates the noise's variance, to show what that does."""
+def estimate(totals: Totals) -> Measurement:
+    """The figures that the scan supports."""
     if "all" not in totals.brain.sums or np.count_nonzero(totals.brain.sums["all"].pp) < _FEWEST_CELLS:
         return Measurement.refused("the brain has too few diffusion-weighted voxels")
-    assumed = _Assumed(level)
+    assumed = _Assumed()
     ranges = [
-        [replace(assumed, level=level * (1 + sign * _CONTROL_ERROR)) for sign in (-1, 1)],
+        [replace(assumed, level=1 + sign * _CONTROL_ERROR) for sign in (-1, 1)],
         [replace(assumed, doubt=sign) for sign in (-1, 1)],
         [replace(assumed, shift=weight) for weight in (0.5, 1.5)],
     ]
@@ -112,6 +117,10 @@ def estimate(totals: Totals, level: float = 1.0) -> Measurement:
         squares = 4 * (GROUPS - 1) * np.var([_figures(totals, assumed, out) for out in range(GROUPS)], axis=0)
         for ends in ranges:
             squares += np.max([np.square(_figures(totals, end) - values) for end in ends], axis=0)
+    cubes, has_fibres = totals.crossings, np.isfinite(values[2])
+    usable = has_fibres and len(cubes) >= _FEWEST_CUBES
+    values = np.append(values, cubes.mean() if usable else np.nan)
+    squares = np.append(squares, 4 * cubes.var(ddof=1) / len(cubes) if usable else np.nan)
     found, withheld = {}, {}
     for name, value, square in zip(FIGURES, values, squares, strict=True):
         unit = value if name == "noise_reduction" else 1
@@ -120,19 +129,19 @@ def estimate(totals: Totals, level: float = 1.0) -> Measurement:
         if uncertainty <= _MOST_UNCERTAINTY[name] * max(unit, value if name == "error_left" else 0) < np.inf:
             found[name] = Estimate(float(value), uncertainty)
         else:
-            withheld[name] = _reason(name, totals)
+            withheld[name] = _reason(name, totals, has_fibres)
     return Measurement(found, withheld)
 
 
-def _reason(figure: str, totals: Totals) -> str:
-    order = figure.removeprefix("signal_kept_")
-    if order == figure:
+def _reason(figure: str, totals: Totals, has_fibres: bool) -> str:
+    if "kept" not in figure:
         return "the noise is not known well enough"
+    order = "order2" if figure.endswith("order2") else "order4"
     if order not in totals.orders:
         return "no shell has enough directions"
-    return (
-        "this signal is too weak to measure" if _has_enough_white(totals, order) else "the brain is too small"
-    )
+    if not _has_enough_white(totals, order) or (figure == "crossing_kept" and has_fibres):
+        return "the brain is too small"
+    return "this signal is too weak to measure" if has_fibres else "no fibres stand out from the noise"
 
 
 def _has_enough_white(totals: Totals, order: str) -> bool:
@@ -154,13 +163,16 @@ def _figures(totals: Totals, assumed: _Assumed, left_out: int | None = None) -> 
     # overstates the noise left, which is at most the whole error.
     figures = [error, 1 / np.sqrt(np.minimum(every.dd, np.maximum(every.dp, error**2)))]
     noise, artefact = control(totals.white)
-    for name in _LEAST_SIGNAL:
+    # An order counts only if the one below it does: without anisotropy there are no fibres.
+    for name, least in _LEAST_SIGNAL.items():
         order = part(totals.white, name) if _has_enough_white(totals, name) else None
-        if order and order.yy > noise * (1 + _LEAST_SIGNAL[name]):
-            figures.append((order.fy - noise * order.dp - artefact) / (order.yy - noise))
-        else:
-            figures.append(np.nan)
-    return np.array(figures)
+        if not order or order.yy <= noise * (1 + least):
+            break
+        expected = _SIGNAL_CORRELATION * (1 - noise / order.yy)
+        if "spare" not in totals.orders and totals.order2_correlation < _LEAST_COHERENCE * expected:
+            break
+        figures.append((order.fy - noise * order.dp - artefact) / (order.yy - noise))
+    return np.array([*figures, np.nan, np.nan][:4])
 
 
 def _noise_and_artefact(spare: _Shares, region: Region, assumed: _Assumed) -> tuple[float, float]:

@@ -13,16 +13,21 @@ from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import Measurement
 from kpca_bids.evaluate.measurement.mosaic import Mosaic, draw_mosaic
+from kpca_bids.evaluate.measurement.motion import HeadPoses
 from kpca_bids.evaluate.measurement.probe import STEP, Noise, draw_noise
+from kpca_bids.evaluate.pair import brain_box
 
-# The sample's size, for under a third of the denoiser's time. The default hurries over the background.
+# The sample's size, for about a third of the denoiser's time. The default hurries over the background.
 _SHARE_OF_BRAIN, _SHARE_OF_GRID = 0.12, 0.4
 
 
-def find_noise(raw: Array, shells: Array, nthreads: int = 1) -> Noise:
-    """The noise of a scan, as the default method finds it."""
-    found = estimate_noise(raw, shells, b0_threshold=0, nthreads=nthreads)
-    return Noise(found.sigma, found.correlation, found.volume_scales)
+def survey_scan(
+    raw: Array, shells: Array, voxel_size: Sequence[float], nthreads: int = 1, poses: Array | None = None
+) -> tuple[Noise, HeadPoses]:
+    """A scan's noise and, unless `poses` give it, the head's motion, as the default method finds them."""
+    found = estimate_noise(raw, shells, b0_threshold=0, voxel_size=voxel_size, nthreads=nthreads, poses=poses)
+    head = HeadPoses(found.poses, raw.shape[:3], voxel_size)
+    return Noise(found.sigma, found.correlation, found.volume_scales), head
 
 
 def volume_scales(parameters: Mapping[str, Any], volumes: int) -> Array:
@@ -45,36 +50,43 @@ def measure_method(
 ) -> Measurement:
     """Measure the method that gave `denoised`, `sigma` and `parameters`, which hold ``noise_correlation``.
 
-    `partners` are the runs that were denoised with it: the raw data of each, scaled to this run's noise, and
-    its b-values. Some of their noise reaches this run, so they are probed too.
+    `partners` are the runs that were denoised with it: the raw data of each, in this run's frame and
+    scaled to its noise, and its b-values. Some of their noise reaches this run, so they are probed too.
     """
     method, rician = parameters["method"], bool(parameters["rician"])
     eigen, channels = parameters["noise_method"] == "eigen", parameters.get("channels", 1)
     sigma, scales = np.nan_to_num(sigma), volume_scales(parameters, len(shells))
-    # Any other map is what the method believed, and may be far from the noise in the image.
-    trusted = method == "kpca" and eigen and not rician
-    noise = (
-        Noise(sigma, parameters["noise_correlation"], scales)
-        if trusted
-        else find_noise(raw, shells, nthreads)
+    aligns, grid = method == "kpca", brain.shape
+    poses = np.array(parameters.get("poses") or np.zeros((len(shells), 6)))
+    noise, head = (
+        Noise(sigma, parameters.get("noise_correlation", ()), scales),
+        HeadPoses(poses, grid, voxel_size),
     )
-    bench = Bench(raw, shells, bvecs, brain, noise)
-    voxels = _SHARE_OF_BRAIN * bench.brain.sum() if method == "kpca" else _SHARE_OF_GRID * brain.size
+    # Any other map is what the method believed, and may be far from the noise in the image.
+    if not (aligns and eigen and not rician):
+        noise, head = survey_scan(raw, shells, voxel_size, nthreads, poses if aligns else None)
+    box = brain_box(brain)
+    sigma, denoised, noise = sigma[box], denoised[box], replace(noise, sigma=noise.sigma[box])
+    bench = Bench(raw[box], shells, bvecs, brain[box], noise, head.within(box))
+    voxels = _SHARE_OF_BRAIN * bench.brain.sum() if aligns else _SHARE_OF_GRID * brain.size
     mosaic = draw_mosaic(bench.brain, bench.white, voxels, parameters.get("interleaved_images", (1, 1, 1)))
-    twice = mosaic.twice
-    others = [(_probed(data, mosaic, noise, n), bvals) for n, (data, bvals) in enumerate(partners, 1)]
+    others, bvals = [], [shells]
+    for seed, (data, own_bvals) in enumerate(partners, 1):
+        others.append(_trials(mosaic.cut(data[box]), mosaic, noise, seed))
+        bvals.append(own_bvals)
     if len(others) != len(parameters.get("denoised_with", ())):
         return Measurement.refused("the runs that were denoised with it are not at hand")
 
-    def rerun(noisy: Array) -> Array:
+    def denoise_stack(images: list[Array]) -> list[Array]:
+        stack = replace(mosaic, boxes=mosaic.boxes * len(images))
         result = denoise(
-            np.concatenate([noisy, *(data for data, _ in others)], axis=3) if others else noisy,
-            np.concatenate([shells, *(bvals for _, bvals in others)]),
+            np.asfortranarray(np.concatenate(images, axis=2)),
+            np.concatenate(bvals),
             b0_threshold=0,
             method=method,
-            sigma=None if method == "mppca" and eigen else twice.cut(sigma),
+            sigma=None if method == "mppca" and eigen else stack.cut(sigma),
             # The methods with a sliding window can skip the blocks' rims.
-            mask=None if method == "kpca" else twice.core,
+            mask=None if aligns else stack.core,
             patch_size=parameters["patch_size"],
             voxel_size=voxel_size,
             rician=rician,
@@ -84,25 +96,31 @@ def measure_method(
             like=parameters,
         )
         own = result.data[..., : len(shells)]
-        return _with_floor(own, result.sigma, scales, twice.core, channels) if rician else own
+        return np.split(
+            _with_floor(own, result.sigma, scales, channels) if rician else own, len(images), axis=2
+        )
+
+    def rerun(trials: list[Array]) -> list[Array]:
+        images = [np.concatenate(runs, axis=3) for runs in zip(trials, *others, strict=True)]
+        # One call for all blocks costs less, and lets a denoiser that learns treat the trials alike.
+        return [denoise_stack([one])[0] for one in images] if mosaic.is_whole else denoise_stack(images)
 
     if rician:
-        denoised = _with_floor(denoised.copy(order="F"), sigma, scales, bench.brain, channels)
+        denoised = _with_floor(denoised.copy(order="F"), sigma, scales, channels)
     try:
-        return bench.measure(denoised, rerun, mosaic)
+        return bench.measure_on(mosaic, denoised, rerun, aligns)
     except InputError:
         return Measurement.refused("a sample of it could not be denoised again")
 
 
-def _probed(partner: Array, mosaic: Mosaic, noise: Noise, seed: int) -> Array:
-    """A partner's mosaic, with the steps that `Bench` takes, along a probe of its own."""
-    noisy = mosaic.cut(partner)
+def _trials(noisy: Array, mosaic: Mosaic, noise: Noise, seed: int) -> list[Array]:
+    """A partner's mosaic in each trial: with steps along a probe of its own, and without crossings."""
     step = STEP * draw_noise(noisy, mosaic, replace(noise, scales=np.ones(noisy.shape[3])), seed)
-    return noisy + step if mosaic.is_whole else np.concatenate([noisy + step, noisy - step], axis=2)
+    return [noisy + step, noisy - step, noisy]
 
 
-def _with_floor(denoised: Array, sigma: Array, scales: Array, where: Mask, channels: float) -> Array:
+def _with_floor(denoised: Array, sigma: Array, scales: Array, channels: float) -> Array:
     """Put the noise floor back, in place: taking it out was asked for, and is no error."""
     for volume, scale in zip(np.moveaxis(denoised, 3, 0), scales, strict=True):
-        volume[where] = expected_magnitude(volume[where], scale * sigma[where], channels)
+        volume[:] = expected_magnitude(volume, scale * sigma, channels)
     return denoised

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -14,8 +14,10 @@ from kpca_bids.evaluate.pair import Box, brain_box
 # Nearly all of a denoiser's weight lies within two voxels, so only that much of a block's rim is spoilt.
 _MARGIN = 2
 _BLOCK_SIDE = 16
+# The blocks are denoised with a step along the probe, with a step against it, and with crossings.
+TRIALS = 3
 # The default denoiser learns from the whole scan, and behaves as it does there from about this many voxels.
-_FEWEST_VOXELS = 20_000
+_FEWEST_VOXELS = 30_000
 # More would add time and little precision.
 _MOST_VOXELS = 250_000
 
@@ -39,11 +41,6 @@ class Mosaic:
         """Whether the mosaic is the scan itself."""
         return self == self.whole(self.grid)
 
-    @property
-    def twice(self) -> "Mosaic":
-        """The blocks for a step along the probe and then for one against it. The whole scan needs but one."""
-        return self if self.is_whole else replace(self, boxes=self.boxes * 2)
-
     def cut(self, image: Array) -> Array:
         """The mosaic of an (X, Y, Z, ...) image."""
         if self.is_whole:
@@ -65,16 +62,16 @@ class Mosaic:
 def draw_mosaic(brain: Mask, white: Mask, voxels: float, strides: Sequence[int] = (1, 1, 1)) -> Mosaic:
     """Spread blocks over the brain, favouring white matter. A small or thin grid is its own sample.
 
-    The blocks, taken twice, hold about `voxels`.
+    The blocks, once for each of the `TRIALS`, hold about `voxels`.
     In an interpolated image, a voxel as acquired spans `strides` voxels, and so the blocks are larger.
     """
     grid, margins = brain.shape, tuple(_MARGIN * stride for stride in strides)
     sides = [min(_BLOCK_SIDE * stride, length) for stride, length in zip(strides, grid, strict=True)]
     least, most = np.multiply((_FEWEST_VOXELS, _MOST_VOXELS), math.prod(strides))
-    count = math.ceil(np.clip(voxels, least, most) / (2 * math.prod(sides)))
+    count = math.ceil(np.clip(voxels, least, most) / (TRIALS * math.prod(sides)))
     # Along the third axis even a block that spans the image has a stranger beside it, and needs a margin.
     sides[2] = min(sides[2], grid[2] - 1)
-    if 2 * count * math.prod(sides) >= brain.size or sides[2] <= 2 * margins[2] or not brain.any():
+    if TRIALS * count * math.prod(sides) >= brain.size or sides[2] <= 2 * margins[2] or not brain.any():
         return Mosaic.whole(grid)
     boxes = [
         (slice(x, x + sides[0]), slice(y, y + sides[1]), slice(z, z + sides[2]))

@@ -28,21 +28,26 @@ class Noise:
 
 
 def draw_noise(noisy: Array, mosaic: Mosaic, noise: Noise, seed: int = 0) -> Array:
-    """Noise for `noisy`, as `mosaic` cuts it. It leaves blanked voxels blank, and magnitudes positive."""
+    """A probe for `noisy`, a scan as `mosaic` cuts it."""
     # Not the seed of a phantom or of a denoiser's own probe, whose numbers it would repeat.
     rng = np.random.default_rng([seed, *noisy.shape])
     probe, sigma = np.empty(noisy.shape, np.float32, order="F"), mosaic.cut(noise.sigma)
     filters = {axis: _filter(value) for axis, value in enumerate(noise.correlation) if abs(value) > 0.01}
-    is_magnitude = not (noisy < 0).any()
     for volume, scale in enumerate(noise.scales):
         drawn = rng.standard_normal(sigma.shape[::-1], np.float32).T
         for axis, taps in filters.items():
             if drawn.shape[axis] > 1:
                 drawn = ndimage.correlate1d(drawn.T, taps, 2 - axis, mode="wrap").T
-        values = np.nan_to_num(noisy[..., volume], posinf=0, neginf=0)
-        drawn *= scale * sigma * (values != 0)
-        probe[..., volume] = drawn.clip(-0.9 * values / STEP, 0.9 * values / STEP) if is_magnitude else drawn
+        probe[..., volume] = admissible(drawn * (STEP * scale * sigma), noisy[..., volume]) / STEP
     return probe
+
+
+def admissible(change: Array, values: Array) -> Array:
+    """Limit a change, so that with either sign it leaves blanked values blank, and magnitudes positive."""
+    values = np.nan_to_num(values, posinf=0, neginf=0)
+    if (values < 0).any():
+        return np.asarray(change * (values != 0))
+    return np.asarray(np.clip(change, -0.9 * values, 0.9 * values))
 
 
 def _filter(correlation: float) -> Array:

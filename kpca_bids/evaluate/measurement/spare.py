@@ -14,18 +14,17 @@ _LEAST_SNR = 4
 _QUIET_ENERGY = 6
 
 
-def excess_correlation(raw: Array, noise: Noise, orders: Orders, region: Mask) -> float:
-    """How much more the spare part correlates between neighbours than noise does."""
+def excess_correlation(raw: Array, noise: Noise, basis: Array, region: Mask) -> float:
+    """How much more the scan's part in an (M, K) `basis` correlates between neighbours than noise does."""
     # Noise correlates least across the slices, so signal shows best there.
     axis = int(np.argmin(np.abs(noise.correlation) + (np.array(region.shape) == 1)))
     paired = region & np.roll(region, -1, axis)
     np.moveaxis(paired, axis, 0)[-1] = False
     voxels = _some_of(paired)
-    if not (orders.spare.size and voxels.size):
+    if not (basis.size and voxels.size):
         return 0.0
     here, beside = (
-        orders.spare.T @ _in_sigmas(raw, noise, voxels + step)
-        for step in (0, int(np.prod(region.shape[:axis])))
+        basis.T @ _in_sigmas(raw, noise, voxels + step) for step in (0, int(np.prod(region.shape[:axis])))
     )
     shared = np.sum(here * beside, dtype=float) / max(np.sum(here * here, dtype=float), 1e-30)
     return float(shared - noise.correlation[axis])

@@ -18,6 +18,8 @@ _CELL_SIDE = 4
 GROUPS = 16
 _VALUES_AT_ONCE = 1_000_000
 
+_Products = dict[str, Array]  # by projection, as `Adder.products` gives them
+
 
 @dataclass(frozen=True)
 class Sums:
@@ -32,8 +34,7 @@ class Sums:
     pp, dp, dd
         ‖p‖², ⟨d, p⟩ and ‖d‖², which are zero outside the sample.
     shift
-        What ⟨d, p⟩ lacks because the sample was denoised apart from the scan. Near a denoiser's best
-        settings its error hardly changes, so this is half of what the sample's ‖y − f‖² gained.
+        What ⟨d, p⟩ lacks because the sample was denoised apart from the scan.
     group
         Neighbouring cells share a group, since their errors go together.
     """
@@ -70,11 +71,13 @@ class Region:
 
 @dataclass(frozen=True)
 class Totals:
-    """Both regions, and the names of the projections that the directions allow."""
+    """All that the figures are made from."""
 
     brain: Region
     white: Region
-    orders: tuple[str, ...]
+    orders: tuple[str, ...]  # the projections that the directions allow
+    order2_correlation: float  # in white matter, between neighbours, beyond the noise's
+    crossings: Array  # the share kept of the crossing that was turned in each cube
 
 
 class Adder:
@@ -132,6 +135,17 @@ class Adder:
                 if (used := values[0] > 0).any():
                     region[name] = Sums(*np.vstack([values, self._groups])[:, used])
         return brain, white
+
+
+def response_shift(probed: _Products, apart: _Products, whole: _Products) -> _Products:
+    """`Sums.shift`, from the sample's products with what it became `apart`, and within the `whole` scan.
+
+    In one order, a denoiser that keeps less of the scan keeps as much less of the probe. Over all volumes
+    its error hardly changes near its best settings, so the shift is half of what ‖y − f‖² gained.
+    """
+    lost = {name: (whole[name][1] - apart[name][1]) / np.maximum(whole[name][0], 1e-30) for name in whole}
+    shifts = {name: share * probed[name][0] for name, share in lost.items()}
+    return shifts | {"all": (apart["all"][3] - whole["all"][3]) / 2}
 
 
 def rows(image: Array, voxels: Array) -> Array:
