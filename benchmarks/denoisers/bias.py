@@ -3,12 +3,14 @@
 import itertools
 
 import numpy as np
-from commands import Runner, print_header, print_row
-from grid import TISSUES, as_scan
 
 from kpca_bids.arrays import Array
 from kpca_bids.evaluate.phantom.scan import Phantom, Tissue, make_phantom
 from kpca_bids.models.tensor import fit_elements, tensor_maps
+
+from .cells import TISSUES
+from .commands import Runner, print_header, print_row
+from .grid import as_scan
 
 REGIONS = (Tissue.WM, Tissue.GM, Tissue.LESION)
 DRAWS = 4

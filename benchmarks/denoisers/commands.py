@@ -95,6 +95,6 @@ def print_row(*cells: object) -> None:
 
 
 def print_header(title: str, *names: str) -> None:
-    print(f"\n{title}\n")
+    print(f"\n## {title}\n")
     print_row(*names)
     print_row(*["---"] * len(names))

@@ -1,14 +1,15 @@
 """Whether CSD finds the phantom's known fibres after denoising, and how many peaks it invents."""
 
 import numpy as np
-from commands import Runner, print_header, print_row
-from grid import as_scan
 
 from kpca_bids.arrays import Array
 from kpca_bids.evaluate.peaks import angular_errors, unit_peaks
 from kpca_bids.evaluate.phantom.scan import Phantom, Tissue, make_phantom
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.csd import fit_csd
+
+from .commands import Runner, print_header, print_row
+from .grid import as_scan
 
 PROTOCOLS = ({1000: 20}, {2000: 60})
 FALSE_ANGLE = 25

@@ -3,11 +3,12 @@
 import subprocess
 
 import numpy as np
-from cells import NOISES, PROTOCOLS, SHAPE, TISSUES, cells
-from commands import Runner, Scan, print_header, print_row
 
 from kpca_bids.arrays import Array
 from kpca_bids.evaluate.phantom.scan import Phantom, make_phantom
+
+from .cells import NOISES, PROTOCOLS, SHAPE, TISSUES, cells
+from .commands import Runner, Scan, print_header, print_row
 
 
 def error_left(denoised: Array, phantom: Phantom) -> float:

@@ -7,37 +7,27 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from commands import Runner, Scan, print_header, print_row, read, read_scan
 from scipy import ndimage
-from tissue import angular_parts, brain_of, pooled_fa, white_matter
 
 from kpca_bids.arrays import Array, Mask
 
-CHANGE_SIGMAS, CHANGE_SPACING = 1.5, 8
-# Each is planted in all orientations. The last two were not looked at while the denoiser was tuned.
-SHAPES = {
-    "Voxel": [(0, 0, 0)],
-    "Line": [(step, 0, 0) for step in range(4)],
-    "Block": list(np.ndindex(2, 2, 2)),
-    "Sheet": list(np.ndindex(3, 3, 1)),
-    "Diagonal": [(step, step, 0) for step in range(3)],
+from .changes import SHAPES, fibre_changes, shifted, turned_crossings
+from .commands import Runner, Scan, print_header, print_row, read, read_scan
+from .tissue import angular_parts, brain_of, pooled_fa, white_matter
+
+# In voxels: the deviation of a restless head's shifts, and the slices at each end that it may leave.
+SHIFT, LOST_SLICES = 0.5, 3
+HEADLINE = {
+    "Error left": "Error left",
+    "Moving": "Error left, moving head",
+    "Order 2": "Anisotropy kept",
+    "Order 4": "Fine angular detail kept",
+    "Crossing": "Turned crossing kept",
+    "Voxel": "One voxel kept",
+    "Diagonal": "Thin diagonal kept",
+    "FA shift": "FA shift",
+    "Time": "Time",
 }
-
-
-def draw_changes(scan: Scan, brain: Mask, sigma: float) -> list[Array]:
-    """Return an image for each shape, of scattered changes with a fibre's angular pattern."""
-    rng, weighted = np.random.default_rng(0), np.flatnonzero(scan.weighted)
-    inside = ndimage.binary_erosion(brain, iterations=4)
-    sites = np.argwhere(inside[::CHANGE_SPACING, ::CHANGE_SPACING, ::CHANGE_SPACING]) * CHANGE_SPACING
-    images = {name: np.zeros_like(scan.data) for name in SHAPES}
-    for index, site in enumerate(sites):
-        name = list(SHAPES)[index % len(SHAPES)]
-        pattern = np.square(scan.bvecs[weighted] @ rng.normal(size=3))
-        for voxel in site - rng.integers(0, 2, 3) + np.array(SHAPES[name])[:, rng.permutation(3)]:
-            images[name][(*voxel, weighted)] = (
-                CHANGE_SIGMAS * sigma * (pattern - pattern.mean()) / pattern.std()
-            )
-    return list(images.values())
 
 
 def signal_kept(denoised: Array, scan: Scan, repeat: Array, white: Mask) -> list[float]:
@@ -58,29 +48,59 @@ def run(runner: Runner, first: Path, second: Path, mask: Path | None) -> None:
         raise SystemExit(f"{first} and {second} are not repeats: their shapes differ.")
     brain = read(mask) > 0 if mask else brain_of(scan)
     white = white_matter(replace(scan, data=(scan.data + repeat) / 2), brain)
-
-    def inside(values: Array) -> Array:
-        return values[brain][:, scan.weighted].astype(float)
-
-    variance = np.mean(inside(scan.data - repeat) ** 2) / 2
-    changes = draw_changes(scan, brain, np.median(np.abs(inside(scan.data - repeat))) / 0.6745 / 2**0.5)
-    planted = replace(scan, data=scan.data + sum(changes))
+    sigma = np.median(np.abs(scan.data - repeat)[brain][:, scan.weighted]) / 0.6745 / 2**0.5
+    bvecs = scan.bvecs * scan.weighted[:, None]
+    changes = dict(zip(SHAPES, fibre_changes(bvecs, brain, sigma), strict=True))
+    crossings = turned_crossings(bvecs, brain, sigma)
+    shifts = np.random.default_rng(0).normal(0, SHIFT, bvecs.shape) * scan.weighted[:, None]
+    variants = (
+        scan.data,
+        scan.data + sum(changes.values()),
+        scan.data + crossings,
+        shifted(scan.data, shifts),
+    )
+    in_view = brain.copy()
+    in_view[:, :, :LOST_SLICES] = in_view[:, :, -LOST_SLICES:] = False
     true_fa = pooled_fa(scan.data, repeat, scan, white)
-    columns = ("Error left", "Order 2", "Fine", "Order 4", "Match", *SHAPES, "FA shift", "Time")
-    print_header(f"{first.name} against its repeat; time over the first row's", "Method", *columns)
+
+    def error_left(denoised: Array, where: Mask) -> float:
+        # The repeat's own noise is independent of the result, so its variance comes off.
+        after, before = (
+            np.mean(np.square((data - repeat)[where][:, scan.weighted], dtype=float))
+            for data in (denoised, scan.data)
+        )
+        return float(np.sqrt(max(2 * after / before - 1, 0)))
+
+    def kept(response: Array, change: Array) -> float:
+        return float(np.vdot(response, change) / np.vdot(change, change))
+
+    rows: dict[str, dict[str, object]] = {}
     seconds = None
     for name in runner.commands:
-        plain, again = runner.timed(name, scan), runner.timed(name, planted)
-        seconds = seconds or min(plain.seconds, again.seconds)
-        # The repeat's own noise is independent of the result, so its variance comes off.
-        error = np.sqrt(max(np.mean(inside(plain.data - repeat) ** 2) / variance - 1, 0))
-        print_row(
-            name,
-            error,
-            *signal_kept(plain.data, scan, repeat, white),
-            *(float(np.vdot(again.data - plain.data, one) / np.vdot(one, one)) for one in changes),
-            f"{pooled_fa(plain.data, plain.data, scan, white) - true_fa:+.3f}",
-            min(plain.seconds, again.seconds) / seconds,
-        )
+        outcomes = [runner.timed(name, replace(scan, data=data)) for data in variants]
+        plain, planted, crossed, moved = (outcome.data for outcome in outcomes)
+        fastest = min(outcome.seconds for outcome in outcomes[:3])
+        seconds = seconds or fastest
+        rows[name] = {
+            "Error left": error_left(plain, brain),
+            "Moving": error_left(shifted(moved, -shifts), in_view),
+            **dict(
+                zip(
+                    ("Order 2", "Fine", "Order 4", "Match"),
+                    signal_kept(plain, scan, repeat, white),
+                    strict=True,
+                )
+            ),
+            "Crossing": kept(crossed - plain, crossings),
+            **{shape: kept(planted - plain, change) for shape, change in changes.items()},
+            "FA shift": f"{pooled_fa(plain, plain, scan, white) - true_fa:+.3f}",
+            "Time": fastest / seconds,
+        }
+    print_header(f"Headline: {first.name} against its repeat", "Method", *HEADLINE.values())
+    for name, row in rows.items():
+        print_row(name, *(f"{row[key]:.2f}" if key != "FA shift" else row[key] for key in HEADLINE))
+    print_header("The same in full", "Method", *next(iter(rows.values())))
+    for name, row in rows.items():
+        print_row(name, *row.values())
     raw_fa = pooled_fa(scan.data, scan.data, scan, white)
     print(f"\nThe white matter's FA that the repeats share is {true_fa:.3f}; the raw scan has {raw_fa:.3f}.")

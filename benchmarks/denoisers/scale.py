@@ -12,12 +12,13 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from commands import KPCA, Runner, print_header, print_row
-from grid import as_scan, error_left
 
 from kpca_bids.arrays import Array
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.scan import Phantom, make_phantom
+
+from .commands import KPCA, Runner, print_header, print_row
+from .grid import as_scan, error_left
 
 PHANTOM: dict[str, Any] = {"shape": (64, 64, 40), "shells": {1500: 64}, "b0_count": 4, "snr": 10}
 PAPER_SHAPE = (332, 180, 230)

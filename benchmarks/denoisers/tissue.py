@@ -4,13 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from commands import Runner, Scan, print_header, print_row, read_scan
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.models.mask import brain_mask
 from kpca_bids.models.tensor import TensorMaps, fit_elements, tensor_maps
+
+from .commands import Runner, Scan, print_header, print_row, read_scan
 
 # Of the white matter's mean diffusion-weighted signal.
 SNRS = (10, 5)
