@@ -76,12 +76,14 @@ _DIFFUSIVITY = "mm^2/s"
 _FSL_FRAME = "in the frame of FSL's b-vectors"
 _TISSUE_SCALE = "by multi-tissue CSD, on the scale of the fODF's first coefficient: pure tissue has 0.282"
 _MOTION_COLUMNS = {
-    "Description": "Each volume's head motion, relative to the volumes that kept still.",
+    "Description": "Each volume's measured head motion, relative to the volumes that kept still.",
     **{f"trans_{axis}": {"Description": f"Translation along {axis}.", "Units": "mm"} for axis in "xyz"},
     **{f"rot_{axis}": {"Description": f"Rotation about {axis}.", "Units": "rad"} for axis in "xyz"},
     "framewise_displacement": {"Description": "Displacement since the volume before.", "Units": "mm"},
     "eddy_displacement": {"Description": "The brain's mean distortion by eddy currents.", "Units": "mm"},
     "corrected": {"Description": "1 if the volume was resampled, 0 if it was left as it was."},
+    "absolute_displacement": {"Description": "The brain's RMS distance from the reference.", "Units": "mm"},
+    "relative_displacement": {"Description": "The same from the volume before.", "Units": "mm"},
 }
 
 _SLICE_COLUMNS = {

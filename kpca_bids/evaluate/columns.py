@@ -127,6 +127,8 @@ _COLUMNS = {
         "audit's repairs and before denoising: the masked neighbouring-DWI correlation of DSI Studio and "
         "QSIPrep.",
     ),
+    "motion_absolute": Column("Absolute motion", "The brain's mean distance from the reference.", "mm"),
+    "motion_relative": Column("Relative motion", "The brain's mean distance from the volume before.", "mm"),
     "motion_absolute_max": Column("Largest motion", "The largest absolute motion of any volume.", "mm"),
     "kappa": Column("Peak coherence κ", "The first fibre peak's mean coherence in white matter, 0 to 1."),
     "phase_filter_width": Column("Phase filter width", "The filter's median standard deviation.", "voxels"),

@@ -191,14 +191,16 @@ class PoolRepeats(ScanInterface):
         if np.array_equal(scan.data[..., -1], last_volume, equal_nan=True):
             raise InputError("it is a copy of this run.")
         grids, count = (grid_of(scan.image), grid_of(image)), scan.data.shape[3]
+        own_matrices, (own, *_) = read_correction(self.inputs, count, grids[1])
         if motion_skip_reason(scan.table, scan.data.shape):
             check_same_grid(scan.image, image)
             matrices = np.tile(np.eye(4), (count, 1, 1))
         else:
             with TemporaryDirectory(dir=Path.cwd()) as folder:
                 matrices = read_matrices(self._register(scan, Path(folder)), *grids)
+            # They lead to this run's first b=0 volume, which need not be its reference.
+            matrices = own_matrices[np.argmax(scan.table.is_b0)] @ matrices
         # A repeat has the run's protocol, and so its distortion.
-        own = read_correction(self.inputs, count, grids[1])[1][0]
         displacements = [own and own.for_scan(*grids)] * count
         moved, table, fitted = correct_series(
             scan.data, scan.table, matrices, grids, displacements, mask, self.inputs.num_threads

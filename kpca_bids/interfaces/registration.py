@@ -41,42 +41,45 @@ class _EstimateMotionOutputSpec(_MatricesOutputSpec):
 
 
 class EstimateMotion(ScanInterface):
-    """Find the affine matrix that takes each volume to the first b=0 volume."""
+    """Find the affine matrix that takes each volume to the first sound b=0 volume."""
 
     input_spec = _EstimateMotionInputSpec
     output_spec = _EstimateMotionOutputSpec
 
     def _process(self, data: Array, table: GradientTable, image: Image) -> None:
         self._refuse("motion correction", motion_skip_reason(table, data.shape))
-        grid, mask, reference = grid_of(image), load_mask(self.inputs.mask, image), _first_b0(table)
+        grid, mask = grid_of(image), load_mask(self.inputs.mask, image)
         if not mask.any():
             raise InputError(f"No brain was found in {self.inputs.dwi}. Check that it holds a scan.")
-        if len(runs := self.inputs.distortion or []) > 1:
+        if len(runs := self.inputs.distortion or []) > 1 and any(run["field"] for run in runs):
             # No matrix aligns runs that are distorted in opposite ways.
             still = np.tile(np.eye(4), (data.shape[3], 1, 1))
             displacements, threads = read_displacements(runs, still, grid), self.inputs.num_threads
             data, _ = resample_series(
                 data, still, grid, grid, displacements=displacements, nthreads=threads, overwrite=True
             )
-            mask = unwarp_mask(mask, displacements[reference])
+            mask = unwarp_mask(mask, displacements[_first_b0(table)])
         register = flirt_affine if self.inputs.backend == "external" else None
-        matrices, self._results["warnings"] = estimate_motion(
-            data, table, grid, mask, register=register, nthreads=self.inputs.num_threads
-        )
+        found = estimate_motion(data, table, grid, mask, register=register, nthreads=self.inputs.num_threads)
         axis = self.inputs.phase_axis if isdefined(self.inputs.phase_axis) else None
-        motion = head_motion(matrices, table, grid, mask, axis)
-        self._results["matrices"] = write_matrices(Path.cwd(), matrices, grid, grid)
-        self._results["motion_tsv"] = _write_motion(motion.columns)
+        motion = head_motion(found.measured, found.reference, table, grid, mask, axis)
+        corrected = (found.applied != np.eye(4)).any(axis=(1, 2))
+        columns = motion.columns | {"corrected": corrected.astype(int)} | motion.distances
+        self._results["warnings"] = found.warnings
+        self._results["matrices"] = write_matrices(Path.cwd(), found.applied, grid, grid)
+        self._results["motion_tsv"] = _write_motion(columns)
         self._results["metrics"] = {
-            "eddy_mean": float(motion.columns["eddy_displacement"][~table.is_b0].mean()),
-            "corrected_volumes": int(motion.columns["corrected"].sum()),
+            "eddy_mean": float(columns["eddy_displacement"][~table.is_b0].mean()),
+            "corrected_volumes": int(corrected.sum()),
             "fd_radius": motion.radius,
+            "motion_absolute": float(columns["absolute_displacement"].mean()),
+            "motion_relative": float(columns["relative_displacement"].mean()),
         }
         self._describe(
-            ReferenceVolume=reference,
+            ReferenceVolume=found.reference,
             DegreesOfFreedom=12,
             Interpolation="quintic spline",
-            CorrectedVolumes=np.flatnonzero(motion.columns["corrected"]).tolist(),
+            CorrectedVolumes=np.flatnonzero(corrected).tolist(),
             StillVolumes=motion.still.tolist(),
         )
 
@@ -103,6 +106,7 @@ class AlignRepeat(ScanInterface):
         within = np.tile(np.eye(4), (data.shape[3], 1, 1))
         if isdefined(self.inputs.matrices):
             within = read_matrices(self.inputs.matrices, grid, grid)
+            within = np.linalg.inv(within[index]) @ within
         self._results["matrices"] = write_matrices(Path.cwd(), between @ within, grid, other_grid)
         self._results["warnings"] = repeat_warnings(*pair, mask, between)
         self._describe(ReferenceVolume=index, DegreesOfFreedom=6)

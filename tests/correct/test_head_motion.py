@@ -19,6 +19,7 @@ def describe(poses, voxel=8.0, turn=(0, 0, 0), **options):
     axes = voxel * Rotation.from_rotvec(turn).as_matrix()
     return head_motion(
         np.linalg.inv(poses),
+        0,
         TABLE,
         Grid(MASK.shape, from_matvec(axes, axes @ np.full(3, -7))),
         MASK,
@@ -42,7 +43,15 @@ def test_the_table_follows_the_head():
     np.testing.assert_allclose(columns["rot_z"][:4], [0, 0, 0.02, 0], atol=1e-9)
     np.testing.assert_allclose(columns["framewise_displacement"][:4], [np.nan, 1.5, 2.5, 1])
     np.testing.assert_allclose(columns["eddy_displacement"], 0, atol=1e-9)
-    assert np.flatnonzero(columns["corrected"]).tolist() == [1, 2]
+
+
+def test_absolute_and_relative_motion_are_the_brains_rms_displacement():
+    poses = still()
+    poses[1:3], poses[3] = pose([3, 4, 0]), pose(turn=[0, 0, 0.02])
+    distances, arc = describe(poses).distances, 0.02 * 8 * np.sqrt(2 * np.arange(15).var())
+    np.testing.assert_allclose(distances["absolute_displacement"][:5], [0, 5, 5, arc, 0], rtol=0.01)
+    relative = [0, 5, 0, np.hypot(5, arc), arc]
+    np.testing.assert_allclose(distances["relative_displacement"][:5], relative, rtol=0.01)
 
 
 @pytest.mark.parametrize("axis", [0, 1])

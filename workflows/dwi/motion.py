@@ -24,7 +24,7 @@ def init_motion_wf(
     mem_gb: float = 0.2,
     name: str = "motion_wf",
 ) -> Workflow:
-    """Register each volume to the first b=0 volume, with FLIRT ("external") or NumPy ("builtin").
+    """Register each volume to the first sound b=0 volume, with FLIRT ("external") or NumPy ("builtin").
 
     `metadata` is the scan's sidecar, for its phase-encoding direction.
     `nthreads` and `mem_gb` are what each node may use.

@@ -1,51 +1,107 @@
-"""Register a shell's mean, or another run's b=0 volume, to b=0."""
+"""Register a shell's mean, or another run's b=0 volume, to b=0.
+
+The CSF around the brain is bright at b=0 and gone at high b, and there is more of it above the brain than
+below. So the brain's outline seems shifted, by about half a voxel on scans that did not move. The ventricles
+and deep sulci have tissue on both sides: they are bright in one image just where the other is dark.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import linalg
-from scipy.spatial.transform import Rotation
+from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.transforms import Grid, rotation_of
+from kpca_bids.audit.head import head_mask
+from kpca_bids.correct.transforms import Grid
+from kpca_bids.smoothing import smooth
 from kpca_bids.voxels import finite
 
-from .alignment import MIN_POINTS, align_alike, align_unlike, correlation
-from .checks import STANDARD_ERRORS, improvement
-from .deep_csf import DeepCsf
-from .lattice import TO_RIGID, Lattice
-from .misalignment import misalignment, supported
+from .lattice import Lattice
+from .misalignment import (
+    MIN_POINTS,
+    MOST_STEPS,
+    RIGID,
+    SETTLED_VOXELS,
+    STRAIN,
+    Measured,
+    correlation,
+    misalignment,
+    stride,
+)
 
+_BLURS = 3, 1  # in the lattice's own
 _DARK_CSF_B = 700  # from here on CSF is darker than tissue
-_OUTLINE_REACH_VOXELS = 2  # twice the outline's bias: a match of the CSF further from it is a false one
-_LEVELS = 12
-_MIN_OUTLINE_CORRELATION = 0.5
-_OUTLINE_TURN_VOXELS = 0.1  # the outline's bias in each angle
-_CAUTION = 1.5  # less than for one volume, since a mean has no anisotropy to mislead
+# The outline's bias is alike in all blocks, so its errors are larger than they suggest: five times in the
+# shifts, and twice in the other parameters.
+_OUTLINE_DOUBT = np.tile([2, 2, 2, 5], 3)
+_CSF_BIAS_VOXELS = 0.03  # in each parameter
+_OUTLINE_QUANTILE = 0.3  # of the brain; clipping there hides the contrast within it, which differs
+# Lengths are in voxels, or in what would be 2 mm in an adult's brain if that is more.
+_VOXELS_ACROSS_BRAIN = 57
+_CSF_DEPTH = 4.5
+_SULCUS_WIDTHS = 0.6, 1.0
+_CSF_BRIGHTNESS = 1.45  # over its surroundings
+_CSF_POINTS = 15_000
+_SEEMING_STRETCH = 0.07  # in voxels; contrast makes CSF seem stretched, which a rigid fit takes for a shift
+
+#: A volume and its grid, then its target and that one's grid.
+_Pair = tuple[Array, Grid, Array, Grid]
 
 
-def align_shell(
-    mean: Array, bvalue: float, b0: Array, grid: Grid, mask: Mask, lattice: Lattice
-) -> tuple[Array, bool] | None:
-    """Find the world matrix from a shell's (X, Y, Z) mean to b=0, and tell whether it fits better than none.
+@dataclass(frozen=True)
+class B0Target:
+    """An (X, Y, Z) b=0 `image` on `grid`, with its brain and a lattice over that."""
 
-    It is the identity if no motion stands out from its error. There is none if the images share no outline.
-    """
-    found = _align_outline(mean, b0, grid, mask, lattice)
-    if found is None:
-        return None
-    outline, error = found
-    if bvalue >= _DARK_CSF_B and (csf := DeepCsf.find(mean, b0, grid, mask)):
-        best = max((csf.align(start) for start in (np.eye(4), outline)), key=csf.agreement)
-        apart = csf.lattice.voxels(np.linalg.inv(outline) @ best)
-        if csf.matches(best) and apart < _OUTLINE_REACH_VOXELS:
-            return _combine(outline, error, best, csf, lattice), True
-    # The outline alone is believed only beyond its bias, which grows as the CSF around the brain fades.
-    matrix = lattice.matrices(supported(lattice.parameters(outline), error))
-    if lattice.voxels(matrix) < np.clip(bvalue / _DARK_CSF_B, 0.3, 1.2):
-        return np.eye(4), True
-    return matrix, _fits_better(mean, b0, grid, matrix, lattice)
+    image: Array
+    grid: Grid
+    mask: Mask
+    lattice: Lattice
+
+    def align_shell(self, mean: Array, bvalue: float) -> Measured:
+        """Measure the rigid transform from a shell's mean. The outline's bias counts as error."""
+        lattice, grid = self.lattice, self.grid
+        clipped = [np.minimum(v, np.quantile(v[self.mask], _OUTLINE_QUANTILE)) for v in (mean, self.image)]
+        images = clipped[0], grid, clipped[1], grid
+        outline = _coarse_to_fine(images, lattice, np.zeros(12), _OUTLINE_DOUBT)
+        if bvalue < _DARK_CSF_B or self._csf is None:
+            return outline
+        csf, target = self._csf
+        detail = self._detail(mean)
+        fits = [_settle(detail, grid, target, csf, start) for start in (np.zeros(12), outline.parameters)]
+        best = min(fits, key=lambda fit: float(fit.error_voxels(csf)))
+        bias = (_CSF_BIAS_VOXELS * lattice.voxel) ** 2 * np.eye(12)
+        precisions = np.linalg.inv([outline.covariance, best.covariance + bias])
+        covariance = np.linalg.inv(precisions.sum(axis=0))
+        total = precisions[0] @ outline.parameters + precisions[1] @ best.parameters
+        return Measured(covariance @ total, covariance)
+
+    @cached_property
+    def _sulcus(self) -> Array:
+        """The unit of the lengths above, in voxels along each axis."""
+        voxels = max(1, np.cbrt(self.mask.sum()) / _VOXELS_ACROSS_BRAIN)
+        return np.asarray(voxels * self.lattice.voxel_mm / self.grid.spacing)
+
+    @cached_property
+    def _csf(self) -> tuple[Lattice, Array] | None:
+        """A lattice over the deep CSF and its inverted detail there, or None if too little is in view."""
+        # The brain may end just where the field of view does.
+        deep = smooth(self.mask, _CSF_DEPTH / 2 * self._sulcus, mode="constant") > 0.977
+        # Against its surroundings, since coils are less sensitive in the middle of the head.
+        total, share = (smooth(finite(v), 6 * self._sulcus) for v in (self.image * deep, deep))
+        csf = deep & ndimage.binary_dilation(deep & (self.image * share > _CSF_BRIGHTNESS * total))
+        if csf.sum() < MIN_POINTS:
+            return None
+        lattice = replace(Lattice.around(csf, self.grid, _CSF_POINTS, margin=0), to_unit=self.lattice.to_unit)
+        return lattice, lattice.sample(-self._detail(self.image), self.grid, np.eye(4))
+
+    def _detail(self, image: Array) -> Array:
+        """Band-pass the log of an image at the scale of a sulcus."""
+        logs = np.log(np.maximum(image, 0) / (np.abs(image[self.mask]).mean() or 1) + 0.3)
+        fine, coarse = (smooth(logs, width * self._sulcus) for width in _SULCUS_WIDTHS)
+        return np.asarray(fine - coarse)
 
 
 def align_references(
@@ -58,89 +114,47 @@ def align_references(
 ) -> Array:
     """Return the rigid world matrix from one run's b=0 volume to another's, whose brain is `mask`.
 
-    It is the identity unless it fits better than that. `register` finds it in place of the built-in search.
+    It is the identity unless the images support it. `register` proposes it in place of the built-in search.
     """
     lattice = Lattice.around(mask, reference_grid)
     moving, fixed = lattice.blur(volume, grid), lattice.blur(reference, reference_grid)
-    if register:
-        matrix = register(moving, grid, fixed, reference_grid)
-    else:
-        matrix = _search(volume, grid, reference, reference_grid, lattice)
-    moved, unmoved = (lattice.sample(moving, grid, tried) for tried in (matrix, np.eye(4)))
     target = lattice.sample(fixed, reference_grid, np.eye(4))
-    where = lattice.inside & np.isfinite(moved + target)
-    # Left where it is, a volume may be out of view, and then there is nothing to weigh.
-    in_view = correlation(unmoved, target, where) > 0
-    return (
-        matrix
-        if not in_view or improvement(moved, unmoved, target, where, lattice) > STANDARD_ERRORS
-        else np.eye(4)
-    )
-
-
-def _search(volume: Array, grid: Grid, reference: Array, reference_grid: Grid, lattice: Lattice) -> Array:
     # The headers are right unless the table moved or the head was placed anew.
-    offset = _centre_of_mass(reference, reference_grid) - _centre_of_mass(volume, grid)
-    candidates = [np.eye(4), from_matvec(np.eye(3), offset)]
-    for blur in (4, 2, 1):
-        moving = lattice.blur(volume, grid, blur)
-        target = lattice.sample(lattice.blur(reference, reference_grid, blur), reference_grid, np.eye(4))
-        scores = [correlation(lattice.sample(moving, grid, m), target, lattice.inside) for m in candidates]
-        matrix = candidates[int(np.argmax(scores))]
-        sampled = lattice.sample(moving, grid, matrix)
-        where = lattice.inside & np.isfinite(sampled + target)
-        gain = sampled[where].sum() / (target[where].sum() or 1)
-        candidates = [align_alike(moving, grid, matrix, gain * target, where, lattice, rigid=True)]
-    return np.asarray(candidates[0])
+    offset = reference_grid.points(head_mask(fixed)).mean(axis=0) - grid.points(head_mask(moving)).mean(
+        axis=0
+    )
+    starts = np.eye(4), from_matvec(np.eye(3), offset)
+    start = max(starts, key=lambda matrix: correlation(lattice.sample(moving, grid, matrix), target))
+    measured = _coarse_to_fine((volume, grid, reference, reference_grid), lattice, lattice.parameters(start))
+    proposed = (
+        lattice.parameters(register(moving, grid, fixed, reference_grid)) if register else measured.likely()
+    )
+    return lattice.matrices(proposed) if measured.supports(proposed) else np.eye(4)
 
 
-def _fits_better(mean: Array, b0: Array, grid: Grid, matrix: Array, lattice: Lattice) -> bool:
-    """Hold a matrix against none, with b=0 recoloured in the mean's contrast as both would have it."""
-    moving = lattice.blur(mean, grid)
-    moved, unmoved = (lattice.sample(moving, grid, tried) for tried in (matrix, np.eye(4)))
-    target = lattice.sample(lattice.blur(b0, grid), grid, np.eye(4))
-    where = lattice.inside & np.isfinite(moved + unmoved + target)
-    if where.sum() < MIN_POINTS:
-        return False
-    levels = np.array_split(np.argsort(target[where]), _LEVELS)
-    old, new = ([v[level].mean() for level in levels] for v in (target[where], (moved + unmoved)[where]))
-    return improvement(moved, unmoved, np.interp(target, old, new), where, lattice) > STANDARD_ERRORS
+def _coarse_to_fine(images: _Pair, lattice: Lattice, start: Array, doubt: Array | float = 1) -> Measured:
+    volume, grid, target, target_grid = images
+    for level in map(lattice.blurrier, _BLURS):
+        wanted = level.sample(level.blur(target, target_grid), target_grid, np.eye(4))
+        measured = _settle(level.blur(volume, grid), grid, wanted, level, start, doubt)
+        start = measured.likely()
+    return measured
 
 
-def _align_outline(
-    mean: Array, b0: Array, grid: Grid, mask: Mask, lattice: Lattice
-) -> tuple[Array, Array] | None:
-    """Return a rigid world matrix and the covariance of its `Lattice.parameters`, if the outline shows."""
-    # Clipping CSF leaves the outline that both images share.
-    moving, fixed = (lattice.blur(np.minimum(v, np.quantile(v[mask], 0.75)), grid) for v in (mean, b0))
-    target = lattice.sample(fixed, grid, np.eye(4))
-    matrix = align_unlike(moving, grid, np.eye(4), target, lattice)
-    sampled = lattice.sample(moving, grid, matrix)
-    if correlation(sampled, target, lattice.inside) < _MIN_OUTLINE_CORRELATION:
-        return None
-    where = lattice.inside & np.isfinite(sampled + target)
-    target *= sampled[where].std() / target[where].std()
-    return matrix, misalignment(sampled - target, target, where, lattice)[1]
-
-
-def _combine(outline: Array, outline_error: Array, matched: Array, csf: DeepCsf, lattice: Lattice) -> Array:
-    """Take the shift from the CSF, and weigh its rotation against the outline's.
-
-    The CSF lies near the middle, so it says most about shifts, where the outline is biased. Neither is
-    asked about stretch: both read the contrast as one.
-    """
-    settled, error = csf.measure(matched)
-    # The two fits of the CSF err differently in their rotation, so their mean is better than either.
-    turns = [Rotation.from_matrix(rotation_of(matrix)).as_rotvec() for matrix in (outline, matched + settled)]
-    errors = [TO_RIGID[:3] @ covariance @ TO_RIGID[:3].T for covariance in (outline_error, error)]
-    errors[0] += np.eye(3) * (_OUTLINE_TURN_VOXELS * lattice.voxel) ** 2
-    belief = errors[0] @ np.linalg.inv(errors[0] + errors[1])
-
-    pose = np.concatenate([turns[0] + belief @ (turns[1] - turns[0]), csf.lattice.parameters(settled)[3::4]])
-    covariance = linalg.block_diag(belief @ errors[1], error[3::4, 3::4])
-    return csf.lattice.rigid(supported(pose, covariance, _CAUTION))
-
-
-def _centre_of_mass(volume: Array, grid: Grid) -> Array:
-    bright = finite(volume) > finite(volume).mean()
-    return np.asarray(grid.points(bright).mean(axis=0) if bright.any() else grid.affine[:3, 3])
+def _settle(
+    volume: Array, grid: Grid, target: Array, lattice: Lattice, start: Array, doubt: Array | float = 1
+) -> Measured:
+    """Refine rigid parameters until a volume matches (N,) values on the lattice."""
+    spread = np.sqrt(np.trace(lattice.moments[:3, :3]) / 3)
+    strain = (np.max(doubt) * _SEEMING_STRETCH * lattice.voxel / (spread or 1)) ** 2 * STRAIN
+    for _ in range(MOST_STEPS):
+        matrix = lattice.matrices(start)
+        found = misalignment(lattice.sample(volume, grid, matrix), target, target, lattice)
+        step = stride(found.given(RIGID + strain) @ RIGID, lattice)
+        measured = Measured(
+            lattice.parameters(lattice.matrices(step) @ matrix), np.outer(doubt, doubt) * found.covariance
+        )
+        before, start = start, measured.likely()
+        if np.linalg.norm(start - before) < SETTLED_VOXELS * lattice.reach**2 / lattice.voxel:
+            break
+    return measured

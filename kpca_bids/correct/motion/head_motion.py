@@ -29,7 +29,10 @@ class HeadMotion:
     columns : dict of (M,) arrays
         ``trans_*``, the shift of the object's centre in mm, and ``rot_*``, in radians, on the world's axes;
         ``framewise_displacement`` from the volume before in mm, NaN for the first; ``eddy_displacement``,
-        the mean distortion in mm; ``corrected``, 0 for a volume that was left as it was.
+        the mean distortion in mm.
+    distances : dict of (M,) arrays
+        As FSL's eddy defines them: the root-mean-square displacement of the brain by rigid motion, in mm,
+        from the reference (``absolute_displacement``) and from the volume before (``relative_displacement``).
     still
         The volumes whose pose counts as no motion.
     radius
@@ -37,14 +40,20 @@ class HeadMotion:
     """
 
     columns: dict[str, Array]
+    distances: dict[str, Array]
     still: Array
     radius: float
 
 
 def head_motion(
-    matrices: Array, table: GradientTable, grid: Grid, mask: Mask, phase_axis: int | None = None
+    matrices: Array,
+    reference: int,
+    table: GradientTable,
+    grid: Grid,
+    mask: Mask,
+    phase_axis: int | None = None,
 ) -> HeadMotion:
-    """Describe the (M, 4, 4) world matrices that correct a series.
+    """Describe the (M, 4, 4) world matrices that take a series to its `reference` volume.
 
     Without a `phase_axis`, the voxel axis along which the volumes are most distorted is taken for it.
     """
@@ -60,19 +69,24 @@ def head_motion(
     shifts -= np.outer(_eddy_shifts(shifts @ along, table), along)
     turns = [_turn_across(pose, along) for pose in seen]
     poses = np.array([from_matvec(t, centre + s - t @ centre) for t, s in zip(turns, shifts, strict=True)])
-    eddy = np.linalg.norm((seen - poses)[:, :3] @ np.vstack([points.T, np.ones(len(points))]), axis=1)
+    places = np.vstack([points.T, np.ones(len(points))])
+    eddy = np.linalg.norm((seen - poses) @ places, axis=1)
+    moves = {"absolute": poses - poses[reference], "relative": np.diff(poses, axis=0, prepend=poses[:1])}
+    distances = {
+        f"{kind}_displacement": np.linalg.norm(move @ places, axis=(1, 2)) / np.sqrt(len(points))
+        for kind, move in moves.items()
+    }
 
     tolerance = _SAME_POSE_VOXELS * float(np.cbrt(grid.spacing.prod()))
-    still = _still_volumes(_as_vectors(poses, centre) * ([1] * 3 + [radius] * 3), table, tolerance)
+    still = _still_volumes(_as_vectors(poses, centre) * ([1] * 3 + [radius] * 3), reference, tolerance)
     motion = _as_vectors(poses @ np.linalg.inv(np.median(poses[still], axis=0)), centre)
     steps = np.abs(np.diff(motion, axis=0)) @ ([1] * 3 + [radius] * 3)
     names = [f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"]
     columns = dict(zip(names, motion.T, strict=True)) | {
         "framewise_displacement": np.concatenate([[np.nan], steps]),
         "eddy_displacement": eddy.mean(axis=1),
-        "corrected": (matrices != np.eye(4)).any(axis=(1, 2)).astype(int),
     }
-    return HeadMotion(columns, still, radius)
+    return HeadMotion(columns, distances, still, radius)
 
 
 def _strain_across(poses: Array, along: Array) -> float:
@@ -112,9 +126,8 @@ def _as_vectors(poses: Array, centre: Array) -> Array:
     return np.hstack([shifts, Rotation.from_matrix([rotation_of(pose) for pose in poses]).as_euler("xyz")])
 
 
-def _still_volumes(poses: Array, table: GradientTable, tolerance: float) -> Array:
-    """Index the most volumes that share a pose, if they are a third of all; else the first b=0 volume."""
-    reference = int(np.argmax(table.is_b0))
+def _still_volumes(poses: Array, reference: int, tolerance: float) -> Array:
+    """Index the most volumes that share a pose, if they are a third of all; else the reference."""
     alike = np.linalg.norm(poses[:, None] - poses, axis=2) < tolerance
     counts = alike.sum(axis=1)
     if counts.max() < len(poses) / 3:

@@ -6,28 +6,41 @@ a shell are registered to one another, and their mean, which has far less noise 
 
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.resampling import resample_series
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
-from kpca_bids.voxels import finite
 
-from .alignment import correlation
-from .b0_alignment import align_shell
-from .checks import is_plausible
+from .b0_alignment import B0Target
 from .lattice import Lattice
-from .misalignment import supported
+from .misalignment import STRAIN, correlation
 from .shell_alignment import Register, Shell, angular_modes
 
 _MIN_GROUP = 6
-_UNSURE_VOXELS = 0.3
-_NEGLIGIBLE_VOXELS = 0.1  # resampling would blur more than it mends
+_WORST_CONDITION = 20  # beyond it the directions are too alike to extrapolate from
+_UNSURE_VOXELS = 0.6  # with such an error, motion of a voxel does not stand out
 _NOTABLE_VOXELS = 0.5
+_DAMAGED = 1.7  # times the usual error of the b=0 volumes
+_MAX_STRETCH = 1.2
+_MAX_DEGREES = 25
 _MIN_REPEAT_CORRELATION = 0.8
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The (M, 4, 4) world matrices to the `reference` volume: as `measured`, and those to be `applied`.
+
+    An applied matrix is exactly the identity where the images do not support the measured one.
+    """
+
+    measured: Array
+    applied: Array
+    reference: int
+    warnings: list[Finding]
 
 
 def estimate_motion(
@@ -38,8 +51,8 @@ def estimate_motion(
     *,
     register: Register | None = None,
     nthreads: int = 1,
-) -> tuple[Array, list[str]]:
-    """Register every volume to the first b=0 volume.
+) -> Registration:
+    """Register every volume to the first sound b=0 volume.
 
     Parameters
     ----------
@@ -48,59 +61,67 @@ def estimate_motion(
     mask : (X, Y, Z) bool array
         The brain. It must not be empty.
     register
-        A program that registers each volume within its shell, in place of the built-in code.
+        A program that proposes each volume's matrix within its shell, in place of the built-in code.
     nthreads
         The result does not depend on it.
-
-    Returns
-    -------
-    matrices : (M, 4, 4) array
-        In world space; exactly the identity where no motion could be shown.
-    warnings
     """
     lattice, count = Lattice.around(mask, grid), data.shape[3]
-    found, kept = np.tile(np.eye(4), (2, count, 1, 1))
-    unsure, b0 = np.zeros(count, dtype=bool), None
+    measured, proposed, applied = np.tile(np.eye(4), (3, count, 1, 1))
+    errors, unsure, b0 = np.zeros(count), np.zeros(count, dtype=bool), None
     with ThreadPoolExecutor(nthreads) as pool:
         for members in _groups(table):
             shell = Shell(data, members, angular_modes(table, members), grid, lattice, pool)
-            aligned, errors = shell.align()
-            proposed, within = _within_shell(shell, aligned, errors, register)
-            unsure[members] = errors > _UNSURE_VOXELS
+            likely, found = shell.align()
+            within, errors[members] = lattice.matrices(likely), found.error_voxels(lattice)
             if b0 is None:
-                link = proposed_link = np.linalg.inv(within[0])
-                b0 = _aligned_mean(link @ within, shell)
+                # A damaged volume fits the others badly, which shows in its error.
+                sound = errors[members] <= _DAMAGED * np.median(errors[members])
+                reference = int(members[sound][0])
+                link = kept = np.linalg.inv(within[sound][0])
+                mean = replace(shell, members=members[sound]).mean(link @ within[sound])
+                b0 = B0Target(mean, grid, mask, lattice)
             else:
-                offset = _eddy_offset(within, table, members, lattice)
-                mean = _aligned_mean(offset @ within, shell)
-                to_b0 = align_shell(mean, table.bvals[members].mean(), b0, grid, mask, lattice)
-                unsure[members] |= to_b0 is None
-                matrix, earned = to_b0 or (np.eye(4), True)
-                link, proposed_link = matrix @ offset if earned else offset, matrix @ offset
-            found[members], kept[members] = proposed_link @ proposed, link @ within
-    wild = np.array([not is_plausible(matrix, lattice) for matrix in found])
-    kept[[not is_plausible(matrix, lattice) for matrix in kept]] = np.eye(4)
-    kept[lattice.voxels(kept) < _NEGLIGIBLE_VOXELS] = np.eye(4)
-    unproven = ~wild & (lattice.voxels(found @ np.linalg.inv(kept)) > _NOTABLE_VOXELS)
-    return kept, list(_warnings(unsure & ~unproven, unproven, wild))
+                offset = lattice.matrices(_eddy_offset(likely, table, members))
+                to_b0 = b0.align_shell(shell.mean(offset @ within), table.bvals[members].mean())
+                link = lattice.matrices(to_b0.likely()) @ offset
+                unsure[members] = doubtful = to_b0.error_voxels(lattice) > _UNSURE_VOXELS
+                # If most volumes are resampled anyway, a likely transform costs nothing.
+                free = found.supports(likely).mean() > 0.5 and not doubtful
+                kept = link if free or to_b0.supports(to_b0.likely()) else offset
+            own = shell.register_with(register, within) if register and len(members) > 1 else within
+            proposed[members] = kept @ own
+            tried = _or_identity(kept @ own, _plausible(kept @ own, lattice))
+            whole = replace(found, parameters=lattice.parameters(kept @ lattice.matrices(found.parameters)))
+            earned = whole.supports(lattice.parameters(tried))
+            applied[members] = _or_identity(tried, earned)
+            measured[members] = link @ np.where(earned[:, None, None], own, within)
+    measured[reference] = proposed[reference] = applied[reference] = np.eye(4)
+    plausible = _plausible(proposed, lattice)
+    refused = lattice.voxels(_or_identity(proposed, plausible) @ np.linalg.inv(applied))
+    unproven = refused > np.maximum(_NOTABLE_VOXELS, 2 * errors)
+    warnings = _warnings((unsure | (errors > _UNSURE_VOXELS)) & ~unproven, unproven, ~plausible)
+    return Registration(
+        _or_identity(measured, _plausible(measured, lattice)), applied, reference, [*warnings]
+    )
 
 
-def _within_shell(
-    shell: Shell, aligned: Array, errors: Array, register: Register | None
-) -> tuple[Array, Array]:
-    """Return the (n, 4, 4) matrices to the shell's pose as proposed, and with only those that earn it."""
-    shows = np.isfinite(errors)
-    if len(aligned) == 1 or not shows.any():
-        return aligned, aligned
-    proposed = shell.register_with(register, aligned, shows) if register else aligned
-    plausible = np.array([is_plausible(matrix, shell.lattice) for matrix in proposed])
-    tried = np.where(plausible[:, None, None], proposed, np.eye(4))
-    # In an object that looks alike in many poses, a difference in contrast can fit better under one of them.
-    earned = shell.fits_better(tried, aligned) & (shell.lattice.voxels(tried) > errors)
-    return proposed, np.where(earned[:, None, None], tried, np.eye(4))
+def _or_identity(matrices: Array, chosen: Mask) -> Array:
+    return np.where(chosen[:, None, None], matrices, np.eye(4))
 
 
-def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[str]:
+def _plausible(matrices: Array, lattice: Lattice) -> Mask:
+    """Tell which (n, 4, 4) world matrices an object in a coil could cause. The limits follow its size."""
+    matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+    left, stretches, right = np.linalg.svd(matrices[:, :3, :3])
+    cosines = (np.trace(left @ right, axis1=1, axis2=2) - 1) / 2
+    # In standard deviations of the object's extent that way, so a slab may move less across than along.
+    shifts = (lattice.to_unit @ matrices @ np.linalg.inv(lattice.to_unit))[:, :3, 3]
+    reach = np.vecdot(shifts @ np.linalg.pinv(lattice.moments[:3, :3]), shifts)
+    unstretched = (stretches[:, 0] < _MAX_STRETCH) & (stretches[:, 2] > 1 / _MAX_STRETCH)
+    return np.asarray(unstretched & (cosines > np.cos(np.radians(_MAX_DEGREES))) & (reach < 1))
+
+
+def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[Finding]:
     if unsure.any():
         yield Finding(
             "motion-unsure",
@@ -124,12 +145,12 @@ def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[str]:
 
 def repeat_warnings(
     volume: Array, grid: Grid, reference: Array, reference_grid: Grid, mask: Mask, matrix: Array
-) -> list[str]:
+) -> list[Finding]:
     """Warn if one run's b=0 volume, moved by a world matrix, does not match another's within its `mask`."""
     lattice = Lattice.around(mask, reference_grid)
     moved = lattice.sample(lattice.blur(volume, grid), grid, matrix)
     target = lattice.sample(lattice.blur(reference, reference_grid), reference_grid, np.eye(4))
-    agreement = correlation(moved, target, lattice.inside & np.isfinite(target))
+    agreement = correlation(moved, target)
     warning = Finding(
         "repeat-mismatch",
         f"Two repeats match poorly after alignment (their b=0 images correlate at {agreement:.2f}), "
@@ -150,41 +171,21 @@ def _groups(table: GradientTable) -> list[Array]:
     return groups
 
 
-def _eddy_offset(matrices: Array, table: GradientTable, members: Array, lattice: Lattice) -> Array:
-    """Return the stretch that a shell's volumes share, as they do if its directions fill half a sphere.
+def _eddy_offset(parameters: Array, table: GradientTable, members: Array) -> Array:
+    """Undo the distortion that a shell's volumes share, as they do if its directions fill half a sphere.
 
-    Eddy currents are linear in the gradient, so the stretch at no gradient is that of b=0.
+    Eddy currents are linear in the gradient, so the distortion at no gradient is that of b=0.
     """
     gradients = table.bvecs[members] * np.sqrt(table.bvals[members] / table.bvals[members].max())[:, None]
     design = np.column_stack([np.ones(len(members)), gradients])
-    if len(members) < _MIN_GROUP or np.linalg.cond(design) > 20:
-        return np.eye(4)
-    rows, columns = np.triu_indices(3)
-    stretches = (matrices[:, rows, columns] + matrices[:, columns, rows]) / 2 - (rows == columns)
-    fit, squares, *_ = np.linalg.lstsq(design, stretches)
+    if len(members) < _MIN_GROUP or np.linalg.cond(design) > _WORST_CONDITION:
+        return np.zeros(12)
+    fit, squares, *_ = np.linalg.lstsq(design, parameters)
     variances = np.linalg.inv(design.T @ design)[0, 0] * squares / (len(members) - 4)
-    # If most volumes are stretched, their mean is a steadier guess at none than the median was.
-    tenth = len(members) // 10
-    usual = np.sort(stretches, axis=0)[tenth : len(members) - tenth].mean(axis=0) * (
-        stretches.any(axis=1).mean() > 0.7
-    )
-    offset = np.zeros((3, 4))
-    offset[rows, columns] = offset[columns, rows] = -usual - supported(fit[0] - usual, np.diag(variances))
-    return lattice.matrices(offset.ravel())
-
-
-def _aligned_mean(matrices: Array, shell: Shell) -> Array:
-    grid = shell.grid
-
-    def move(index: int, matrix: Array) -> tuple[Array, Mask]:
-        matrix = np.eye(4) if shell.lattice.voxels(matrix) < _NEGLIGIBLE_VOXELS else matrix
-        return resample_series(shell.data[..., index, None], matrix[None], grid, grid)
-
-    total, count = (np.zeros(grid.shape, np.float32, order="F") for _ in range(2))
-    for moved, seen in shell.pool.map(move, shell.members, matrices):
-        total += finite(moved[..., 0])
-        count += seen[..., 0] & np.isfinite(moved[..., 0])
-    return total / np.maximum(count, 1)
+    # The first guess is the mean strain. A departure counts as far as it exceeds three times its error.
+    usual = parameters.mean(axis=0) @ STRAIN
+    change = fit[0] - usual
+    return np.asarray(-usual - change**5 / (change**4 + (9 * variances) ** 2 + 1e-60))
 
 
 def _list_volumes(chosen: Mask) -> str:
