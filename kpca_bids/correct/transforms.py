@@ -1,4 +1,4 @@
-"""Affine transforms of volumes: grids, FLIRT's convention and b-vectors.
+"""Affine transforms of volumes: their grids, and the b-vectors that turn with them.
 
 In memory, a matrix takes world coordinates in a volume to world coordinates in its reference.
 On disk it is in FLIRT's convention.
@@ -41,25 +41,7 @@ def rotation_of(matrix: Array) -> Array:
     return np.asarray(linalg.polar(matrix[:3, :3])[0])
 
 
-def from_flirt(matrices: Array, source: Grid, reference: Grid) -> Array:
-    """Turn (M, 4, 4) FLIRT matrices into world matrices."""
-    return np.asarray(np.linalg.inv(_flirt_space(reference)) @ matrices @ _flirt_space(source))
-
-
-def to_flirt(matrices: Array, source: Grid, reference: Grid) -> Array:
-    """Turn (M, 4, 4) world matrices into FLIRT matrices."""
-    return np.asarray(_flirt_space(reference) @ matrices @ np.linalg.inv(_flirt_space(source)))
-
-
 def rotate_bvecs(bvecs: Array, matrices: Array, source: Grid, reference: Grid) -> Array:
     """Turn each of the (M, 3) b-vectors with its volume, into FSL's frame for the reference."""
     rotations = reference.bvec_axes.T @ np.array([rotation_of(m) for m in matrices]) @ source.bvec_axes
     return np.asarray(np.einsum("mij,mj->mi", rotations, bvecs))
-
-
-def _flirt_space(grid: Grid) -> Array:
-    """From world space to FLIRT's: index times voxel size, with x reversed if the determinant is positive."""
-    scaled = np.diag([*grid.spacing, 1])
-    if np.linalg.det(grid.affine) > 0:
-        scaled[0] = grid.spacing[0] * np.array([-1, 0, 0, grid.shape[0] - 1])
-    return np.asarray(scaled @ np.linalg.inv(grid.affine))

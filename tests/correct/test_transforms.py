@@ -1,13 +1,10 @@
-import nibabel as nib
 import numpy as np
 import pytest
-from fsl.data.image import Nifti
-from fsl.transform.flirt import toFlirt
 from nibabel.affines import from_matvec
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from kpca_bids.correct.transforms import Grid, rotate_bvecs, to_flirt
+from kpca_bids.correct.transforms import Grid, rotate_bvecs
 from kpca_bids.interfaces.external.fsl import read_matrices, write_matrices
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.tensor import fit_tensor
@@ -62,13 +59,3 @@ def test_smoothing_is_scipys():
     volume, sigma = np.random.default_rng(0).standard_normal(GRID.shape), np.array([0.6, 1, 4])
     expected = ndimage.gaussian_filter(volume, sigma, mode="nearest", truncate=3)
     np.testing.assert_allclose(smooth(volume, sigma), expected, atol=1e-6)
-
-
-@pytest.mark.parametrize("source", AFFINES)
-def test_flirt_matrices_are_fslpys(source):
-    grids = Grid((9, 8, 7), AFFINES[source]), Grid((5, 6, 7), AFFINES["oblique-neurological"])
-    images = [Nifti(nib.Nifti1Image(np.zeros(grid.shape), grid.affine).header) for grid in grids]
-    matrix = from_matvec(Rotation.from_rotvec([0.05, -0.1, 0.2]).as_matrix(), [4, -7, 2])
-    np.testing.assert_allclose(
-        to_flirt(matrix, *grids), toFlirt(matrix, *images, "world", "world"), atol=1e-4
-    )

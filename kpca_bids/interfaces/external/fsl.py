@@ -3,11 +3,13 @@
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+import nibabel as nib
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.correct.transforms import Grid, from_flirt, to_flirt
+from kpca_bids.correct.transforms import Grid
 from kpca_bids.interfaces.external.programs import (
     program_version,
     read_image,
@@ -28,15 +30,28 @@ _FLIRT_VOXEL_MM = 1.16
 
 def read_matrices(paths: Sequence[str | Path], source: Grid, reference: Grid) -> Array:
     """Read FLIRT matrices as (M, 4, 4) world matrices."""
-    return from_flirt(np.array([np.loadtxt(path) for path in paths]), source, reference)
+    from fsl.transform.flirt import fromFlirt, readFlirt
+
+    images = _as_image(source), _as_image(reference)
+    return np.array([fromFlirt(readFlirt(path), *images, "world", "world") for path in paths])
 
 
 def write_matrices(folder: Path, matrices: Array, source: Grid, reference: Grid) -> list[str]:
     """Write (M, 4, 4) world matrices as FLIRT matrices, and return their paths."""
+    from fsl.transform.flirt import toFlirt
+
+    images = _as_image(source), _as_image(reference)
     paths = [str(folder / f"vol{index:04d}.mat") for index in range(len(matrices))]
-    for path, matrix in zip(paths, to_flirt(matrices, source, reference), strict=True):
-        np.savetxt(path, matrix, fmt="%.10f")
+    for path, matrix in zip(paths, matrices, strict=True):
+        np.savetxt(path, toFlirt(matrix, *images, "world", "world"), fmt="%.10f")
     return paths
+
+
+def _as_image(grid: Grid) -> Any:
+    """Describe a grid to fslpy. NIfTI-2 keeps the affine in double precision."""
+    from fsl.data.image import Nifti
+
+    return Nifti(nib.Nifti2Image(np.broadcast_to(np.uint8(0), grid.shape), grid.affine).header)
 
 
 def fsl_version(program: str) -> str:
