@@ -22,6 +22,8 @@ _CHUNK_VOXELS = 32_000  # the arrays of this many fit in the processor's cache
 # A value may pass its two neighbours by this share of their size. A smooth image stays within it, and
 # ringing beside a bright edge cannot change the sign or disturb a background of zeros.
 _OVERSHOOT = 0.5
+# Denoising leaves a few negative values in magnitude data. They are not spread, unless the data are signed.
+_STRAY_SHARE = 1e-3
 # The weights of the six coefficients around a point, as polynomials in its place between the middle two.
 _QUINTIC = np.array([
     [1, -5, 10, -10, 5, -1],
@@ -90,11 +92,14 @@ def resample_series(
     reuse = overwrite and data.shape == shape and data.dtype == np.float32
     moved = data if reuse else np.empty(shape, dtype=np.float32, order="F")
     seen = np.empty(shape, dtype=bool, order="F")
+    is_magnitude = sum(np.count_nonzero(v < 0) for v in data.T) < _STRAY_SHARE * data.size
 
     def move(index: int) -> None:
         to_source = np.linalg.inv(matrices[index] @ source.affine) @ reference.affine
-        displacement = displacements[index] if displacements else None
-        volume, seen[..., index] = resample_volume(data[..., index], to_source, shape[:3], displacement)
+        displacement, volume = displacements[index] if displacements else None, data[..., index]
+        if is_magnitude and (displacement or not _is_identity(to_source)):
+            volume = np.maximum(volume, 0)
+        volume, seen[..., index] = resample_volume(volume, to_source, shape[:3], displacement)
         moved[..., index] = volume / np.float32(np.linalg.det(matrices[index]))
 
     with ThreadPoolExecutor(nthreads) as pool:

@@ -73,6 +73,13 @@ def test_a_bright_edge_turns_nothing_negative_and_leaves_a_zero_background():
     assert not moved[:3].any()
 
 
+def test_a_stray_negative_value_is_not_spread_but_signed_data_stay_signed():
+    data, grid = np.ones((*SHAPE, 1), np.float32), Grid(SHAPE, np.eye(4))
+    data[9, 9, 9] = -5
+    assert resample_series(data, TURN[None], grid, grid)[0].min() == 0
+    assert np.mean(resample_series(noise(data.shape), TURN[None], grid, grid)[0][MIDDLE] < 0) > 0.45
+
+
 def test_signed_noise_keeps_its_sign_and_mean():
     volume = noise(SHAPE)
     moved, _ = resample_volume(volume, TURN, SHAPE)

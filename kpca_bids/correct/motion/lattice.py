@@ -134,8 +134,8 @@ class Lattice:
         """Undo `parameters`. Zeros give exactly the identity."""
         change = np.zeros((*parameters.shape[:-1], 4, 4))
         change[..., :3, :] = parameters.reshape(*parameters.shape[:-1], 3, 4)
-        change = np.linalg.solve(np.eye(4) - change / 2, change)
-        return np.asarray(np.eye(4) + np.linalg.inv(self.to_unit) @ change @ self.to_unit)
+        departure = np.linalg.solve(np.eye(4) - change / 2, change)
+        return np.asarray(np.eye(4) + np.linalg.inv(self.to_unit) @ departure @ self.to_unit)
 
     def voxels(self, matrices: Array) -> Array:
         """Say about how many voxels each of (..., 4, 4) world matrices moves the region."""
