@@ -11,6 +11,8 @@ from kpca_bids.audit import Audit, audit
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.tensor import fit_tensor
 
+from .slices import tear
+
 GAIN_TOLERANCE = 0.02
 
 
@@ -189,6 +191,14 @@ def odd_volumes(clean: Series) -> Iterator[Fault]:
     yield Fault("rows shifted", replace(clean, data=np.roll(clean.data, 1, 3)), "odd-volumes", "problem")
 
 
+def torn_volumes(clean: Series) -> Iterator[Fault]:
+    count = len(clean.table.bvals)
+    for place in (2, count // 2, count - 1) if count > 10 else ():
+        series = replace(clean, data=tear(clean.data, [place]))
+        yield Fault(f"volume {place}", series, "torn-volumes", holds=_leaves_out(place, 1))
+    yield Fault("the only b=0", replace(clean, data=tear(clean.data, [0])), "torn-volumes", "problem")
+
+
 KINDS = {
     "Noise-only volumes": noise_volumes,
     "Derived maps": derived_maps,
@@ -199,6 +209,7 @@ KINDS = {
     "Wrapped integers": wrapped_integers,
     "b in the vectors' length": b_in_vector_length,
     "Odd volumes": odd_volumes,
+    "Motion within a volume": torn_volumes,
 }
 
 

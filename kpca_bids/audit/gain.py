@@ -14,9 +14,10 @@ from .joins import differs_in_contrast, find_unanchored_steps
 from .sample import AuditedVoxels
 from .wording import name_volumes
 
-#: The least changes that are reported, as log ratios: where b=0 volumes measure them, elsewhere, and in a
-#: single volume. A still head's volumes scatter by about 0.01.
-_LEAST_AT_B0, _LEAST_CHANGE, _LEAST_ODDNESS = 0.03, 0.05, 0.15
+#: The least changes that are reported, as log ratios: where b=0 volumes measure them, of any other step, and
+#: in one volume. A still head's volumes scatter by about 0.01.
+_LEAST_AT_B0, _LEAST_STEP, _LEAST_ODDNESS = 0.03, 0.05, 0.15
+_DRIFTING = 3.5  # standard errors; with fewer, more samples whose fibres run one way seem to drift
 _BY_MOTION = 0.4  # of the change in pattern: the most that planted jerks changed the brightness by
 #: The share of the series that the b=0 volumes span, if they confirm drift and if they measure it alone.
 _HALF_SPREAD, _SPREAD = 0.45, 0.7
@@ -38,9 +39,9 @@ def find_gain(
     starts, odd = _search(brightness, drift, table)
 
     terms, measurable = _terms(count, starts, odd), spread >= _HALF_SPREAD
-    least = _LEAST_AT_B0 if measurable else _LEAST_CHANGE
+    least = _LEAST_AT_B0 if measurable else 2 * _LEAST_AT_B0
     sizes, errors = brightness.fit([*terms, *drift])
-    drifts = np.abs(sizes / errors)[len(terms) :].max() > LIKELY
+    drifts = np.abs(sizes / errors)[len(terms) :].max() > _DRIFTING
     if drifts and spread >= _SPREAD:
         sizes, _ = brightness.fit([*terms, *drift], table.is_b0)
     trend = sizes[len(terms) :] @ drift
@@ -89,7 +90,7 @@ def _search(brightness: Brightness, drift: list[Array], table: GradientTable) ->
     least = np.full(len(candidates), _LEAST_ODDNESS)
     for index, place in enumerate(places, count):
         if _SHORTEST_SERIES <= place <= count - _SHORTEST_SERIES:
-            least[index] = _LEAST_AT_B0 if begins[place] == 2 else _LEAST_CHANGE
+            least[index] = _LEAST_AT_B0 if begins[place] == 2 else _LEAST_STEP
 
     def best_beside(others: list[int]) -> int | None:
         return brightness.best_addition([*drift, *candidates[others]], candidates)

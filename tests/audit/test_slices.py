@@ -139,6 +139,12 @@ def test_a_real_scan_has_only_what_was_planted(prisma, fault):
     np.testing.assert_array_equal(find_bad_slices(data).where, planted)
 
 
+def test_faint_shells_are_searched_beside_bright_ones(shared_data):
+    water = load_signal(shared_data / "bids-more/sub-water/dwi/sub-water_dwi.nii.gz")[0]
+    places = [(4, 4), (12, 6), (82, 4)]
+    assert find_bad_slices(darkened(places, 0.8, water)).places == places
+
+
 def test_a_real_head_that_moves_has_hardly_a_bad_slice(prisma):
     assert max(search(data).count for _, data in heads(prisma)) <= 1
 

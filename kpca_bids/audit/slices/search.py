@@ -40,7 +40,7 @@ def search(values: Array, slices: Array, depth: int) -> tuple[Mask, Array, Array
         deviations, suspect, proven = _hold_to_scan(np.log([1 / level, pattern]), chance, bad | doubted)
         if turn:
             # Of two volumes that disagree, the darker is at fault.
-            blame = misfit * np.sqrt(np.diag(precision)) / np.minimum(level, 1) * ~(bad | cleared)
+            blame = misfit / np.minimum(level, 1) * ~(bad | cleared)
             worst = np.arange(count) == np.nan_to_num(blame).argmax(axis=1)[:, None]
             worst &= suspect & ~(bad | cleared) & (turn < _MOST_ROUNDS)
             # A slice that is within its limits once all suspects are out was only spoilt by another.
@@ -67,7 +67,7 @@ def _learn(values: Array, predicted: Array, doubted: Mask) -> Array:
 
 
 def _compare(values: Array, predicted: Array, slices: Array, unseen: Mask, depth: int) -> list[Array]:
-    """As (S, M) arrays: the level, the pattern, the whole residual, and the level's standard error."""
+    """As (S, M) arrays: the level, the pattern, the whole residual over the usual, and the level's error."""
     # Points that no volume predicts well, such as fat, the eyes and a moving edge, count less.
     errors = np.abs(values - predicted).mean(axis=0, dtype=float)
     weights = np.maximum(errors / (np.median(errors) or 1), 1) ** -2
@@ -88,12 +88,11 @@ def _compare(values: Array, predicted: Array, slices: Array, unseen: Mask, depth
         )
     level, pattern, expected, totals = figures
     pattern = np.hypot(pattern, EXACT * expected)
-    misfit, chance = (
-        np.hypot(pattern, (level - 1) * expected),
-        MAD_TO_SD * pattern / expected / np.sqrt(totals),
-    )
+    chance = MAD_TO_SD * pattern / expected / np.sqrt(totals)
     # Where fluid makes a slice bright, more than noise is left.
-    return [level, pattern / np.maximum(expected / _quantiles(expected, 0, 0.5)[0], 1), misfit, chance]
+    pattern /= np.maximum(expected / _quantiles(expected, 0, 0.5)[0], 1)
+    misfit = np.hypot(pattern, (level - 1) * expected) / _quantiles(pattern, 0, 0.5)[0]
+    return [level, pattern, misfit, chance]
 
 
 def _hold_to_scan(logs: Array, chance: Array, doubted: Mask) -> tuple[Array, Mask, Mask]:
