@@ -21,8 +21,8 @@ from ..planning.resume import obsolete_files, why_redone
 from ..planning.run_plan import RunPlan
 from ..steps import STEPS
 from ..subject import name_parts, step_name
+from .progress import Progress, earlier_results_note
 from .reports_only import show_reports
-from .tally import Tally, earlier_results_note
 
 _MOST_NAMED = 5
 
@@ -84,20 +84,20 @@ def warn_of_mixed_settings(plan: Plan) -> None:
         )
 
 
-def show_summary(plan: Plan, tally: Tally, log: Path) -> None:
+def show_summary(plan: Plan, progress: Progress, log: Path) -> None:
     """Count the outcomes, and end with the reports."""
     states = Counter(run.state for run in plan.runs)
-    failures = [run.run.stem for run in plan.runs if run.state == "refused"] + tally.failures
-    counts = {"already finished": tally.finished_before, "skipped": states["skipped"]}
-    parts = [f"{tally.done} done", *(f"{count} {word}" for word, count in counts.items() if count)]
+    failures = [run.run.stem for run in plan.runs if run.state == "refused"] + progress.failures
+    counts = {"already finished": progress.finished_before, "skipped": states["skipped"]}
+    parts = [f"{progress.done} done", *(f"{count} {word}" for word, count in counts.items() if count)]
     if failures:
         parts.append(f"{len(failures)} failed ({_some(failures)})")
-    if tally.failures and plan.settings.stop_on_first_crash:
+    if progress.failures and plan.settings.stop_on_first_crash:
         parts.append("and stopped at the first failure")
     CONSOLE.info("Runs: %s", ", ".join(parts))
     _show_verdicts(plan, failures)
     CONSOLE.info("Log: %s", log)
-    show_reports(sorted(tally.reports))
+    show_reports(sorted(progress.reports))
 
 
 def _show_verdicts(plan: Plan, failures: Sequence[str]) -> None:

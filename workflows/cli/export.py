@@ -10,15 +10,15 @@ from ..engine.lock import Lock
 from ..engine.logs import CONSOLE
 from ..planning.plan import Plan
 from ..planning.work_folder import lock_files
-from .tally import Tally
+from .progress import Progress
 
 
-def export_dataset(plan: Plan, tally: Tally) -> None:
+def export_dataset(plan: Plan, progress: Progress) -> None:
     """Export the call's subjects, whichever call denoised them, and take stale series of others out."""
     settings, selected = plan.settings, plan.by_subject()
-    if settings.export_dir is None or (tally.failures and settings.stop_on_first_crash):
+    if settings.export_dir is None or (progress.failures and settings.stop_on_first_crash):
         return
-    folders, failed = (settings.bids_dir, settings.out_dir, settings.export_dir), list(tally.failures)
+    folders, failed = (settings.bids_dir, settings.out_dir, settings.export_dir), list(progress.failures)
     for number, subject in enumerate([*selected, *_other_subjects(plan)]):
         lock = Lock(lock_files(settings, subject))
         try:
@@ -29,7 +29,7 @@ def export_dataset(plan: Plan, tally: Tally) -> None:
                 for reason in export_subject(*folders, subject, failed):
                     CONSOLE.warning("sub-%s: warning: left out of the export: %s", subject, reason)
         except (InputError, OSError) as error:
-            tally.failures.append(f"the export of sub-{subject}")
+            progress.failures.append(f"the export of sub-{subject}")
             CONSOLE.error("sub-%s: the export FAILED: %s", subject, cause_of_error(error))
         finally:
             lock.release()

@@ -15,8 +15,8 @@ from ..settings import Settings
 from ..subject import init_subject_wf
 from . import console
 from .export import export_dataset
+from .progress import Progress
 from .scheduler import Scheduler
-from .tally import Tally
 
 
 def run_participants(settings: Settings) -> int:
@@ -39,12 +39,12 @@ def run_participants(settings: Settings) -> int:
         CONSOLE.error("Nothing was started, since a run was refused and --stop-on-first-crash is set.")
         return 2
     _write_graphs(plan)
-    tally = Tally(settings.out_dir)
-    Scheduler(plan, plugin, tally).run()
-    export_dataset(plan, tally)
+    progress = Progress(settings.out_dir)
+    Scheduler(plan, plugin, progress).run()
+    export_dataset(plan, progress)
     console.warn_of_mixed_settings(plan)
-    console.show_summary(plan, tally, log)
-    return max(_status_of_checks(plan), 1 if tally.failures else 0)
+    console.show_summary(plan, progress, log)
+    return max(_status_of_checks(plan), 1 if progress.failures else 0)
 
 
 def _choose_engine(settings: Settings) -> tuple[Settings, Plugin | None]:

@@ -6,15 +6,15 @@ from ..engine.logs import CONSOLE
 from ..engine.plugins import Plugin
 from ..engine.pool import Pool, Task
 from ..planning.plan import Plan
+from .progress import Progress
 from .subject_job import SubjectJob
-from .tally import Tally
 
 
 class Scheduler:
     """Earlier subjects go first. The next is opened only when cores would otherwise stand idle."""
 
-    def __init__(self, plan: Plan, plugin: Plugin | None, tally: Tally) -> None:
-        self._plan, self._plugin, self._tally = plan, plugin, tally
+    def __init__(self, plan: Plan, plugin: Plugin | None, progress: Progress) -> None:
+        self._plan, self._plugin, self._progress = plan, plugin, progress
         self._pool = Pool(plan.settings.nprocs, plan.settings.mem_gb)
         self._queue = deque(plan.by_subject().items())
         self._queue.extend((subject, []) for subject in plan.unplanned_subjects())  # for their reports
@@ -37,7 +37,7 @@ class Scheduler:
                 job.close()
 
     def _must_stop(self) -> bool:
-        return self._plan.settings.stop_on_first_crash and bool(self._tally.failures)
+        return self._plan.settings.stop_on_first_crash and bool(self._progress.failures)
 
     def _start_tasks(self) -> bool:
         """Start the ready tasks that fit, and tell whether all did."""
@@ -56,7 +56,7 @@ class Scheduler:
         """Open the next subject that no other job holds. Those that are held go to the back."""
         for _ in range(len(self._queue)):
             subject, runs = self._queue.popleft()
-            job = SubjectJob(subject, runs, self._plan, self._tally)
+            job = SubjectJob(subject, runs, self._plan, self._progress)
             if job.open(self._plugin):
                 self._jobs.append(job)
                 return True

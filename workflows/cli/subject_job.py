@@ -25,15 +25,15 @@ from ..planning.work_folder import lock_files, prepare_work, remove_partial_file
 from ..steps import OWN_TAILS
 from ..subject import init_subject_wf, node_name, step_name
 from . import console
-from .tally import Tally
+from .progress import Progress
 
 
 class SubjectJob:
     """Hands out the subject's tasks and takes their outcomes. No failure here reaches another subject."""
 
-    def __init__(self, subject: str, runs: list[RunPlan], plan: Plan, tally: Tally) -> None:
+    def __init__(self, subject: str, runs: list[RunPlan], plan: Plan, progress: Progress) -> None:
         self.subject = subject
-        self._runs, self._plan, self._tally = runs, plan, tally
+        self._runs, self._plan, self._progress = runs, plan, progress
         self._lock = Lock(lock_files(plan.settings, subject))
         self._report = names.subject_report(plan.settings.out_dir, subject)
         self._graph: TaskGraph | None = None
@@ -78,7 +78,7 @@ class SubjectJob:
         if outcome.task is self._late_report:
             if outcome.error:
                 self._failed = True
-                self._tally.report_failed(self.subject, outcome.error)
+                self._progress.report_failed(self.subject, outcome.error)
         elif self._graph:
             self._graph.finish(outcome)
             for run in list(self._unsettled):
@@ -96,7 +96,7 @@ class SubjectJob:
             with suppress(OSError):
                 remove_partial_files(self._plan.settings.out_dir, self.subject)
         if self._report.exists():
-            self._tally.reports.append(self._report)
+            self._progress.reports.append(self._report)
         self._lock.release()
 
     @property
@@ -109,7 +109,7 @@ class SubjectJob:
         # Only now, under the lock: another job may have finished or replaced a run since the plan.
         runs = redo_whole_groups([identify(run, recipe_of(run)) for run in self._runs])
         self._remove_stale_report()
-        self._tally.finished_before += sum(run.state == "finished" for run in runs)
+        self._progress.finished_before += sum(run.state == "finished" for run in runs)
         self._unsettled = [run for run in runs if run.state == "todo"]
         for run in runs:
             if run.state in ("skipped", "refused"):
@@ -140,7 +140,7 @@ class SubjectJob:
             self._unsettled.remove(run)
             for stem in obsolete_merges(run, self._plan.recipe_of(run), self._runs):
                 remove_stored(out_dir, self.subject, stem, OWN_TAILS)
-            self._tally.run_done(run, time.monotonic() - self._opened)
+            self._progress.run_done(run, time.monotonic() - self._opened)
         # Storing the series clears the run's record, so a failure is recorded only once that is decided.
         elif failure and (stored or graph.failure(store)):
             node, cause = failure
@@ -155,4 +155,4 @@ class SubjectJob:
             record_unfinished(run, self._plan.recipe_of(run), "failed", cause, warnings)
         except OSError:
             DETAIL.exception("The failure of %s could not be recorded", run.run.stem)
-        self._tally.run_failed(run, cause, warnings)
+        self._progress.run_failed(run, cause, warnings)

@@ -14,7 +14,7 @@ from ..planning.run_plan import RunPlan
 
 
 @dataclass
-class Tally:
+class Progress:
     """Counts runs, and keeps the names of what failed and the paths of the reports."""
 
     out_dir: Path
