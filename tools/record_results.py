@@ -41,7 +41,8 @@ def run_studies(folder: Path) -> dict[str, object]:
         for options in calls:
             out = Path(tempfile.mkdtemp(dir=folder))
             run("kpca-bids", bids, out, "participant", "--backend", "builtin", *options.split())
-            for path in sorted(out.glob("sub-*/dwi/*")):
+            # A manifest holds hashes, which rounding changes.
+            for path in sorted(set(out.glob("sub-*/dwi/*")) - set(out.glob("sub-*/dwi/*image_qc.json"))):
                 summaries[f"{phantom} {options}: {path.name}"] = summarise(path)
     return summaries
 

@@ -51,7 +51,7 @@ def apptainer(verb, *words):
 
 def eddy(*words):
     given = dict(word.split("=") for word in words)
-    assert all(Path(given[option]).is_file() for option in ("--imain", "--mask", "--bvals", "--bvecs"))
+    assert all(Path(given[option]).is_file() for option in given.keys() - {"--topup", "--out"})
 
 
 def qsiprep(dataset, *_):

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import groupby
+from operator import attrgetter
 from pathlib import Path
 
 from kpca_bids.audit import audit
@@ -11,13 +12,9 @@ from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.find import find_runs
-from kpca_bids.io.bids.folders import ignored, list_subjects
+from kpca_bids.io.bids.folders import list_subjects
 from kpca_bids.io.bids.groups import is_part
-from kpca_bids.io.bids.pairing import assemble_runs
-from kpca_bids.io.bids.qc import read_runs, run_stem
 from kpca_bids.io.bids.repeats import find_repeats
-from kpca_bids.io.bids.results.current import manifest_of, unavailable_inputs
-from kpca_bids.io.bids.results.manifest import Manifest
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck, check_run
 from kpca_bids.io.images import open_image
@@ -32,7 +29,7 @@ from .memory import threads_a_step
 from .own_masks import check_derivatives, with_own_masks
 from .recipe import Recipe, make_recipe
 from .records import has_whole_results
-from .resume import identify, redo_whole_groups, stored_manifest
+from .resume import filtered_out, identify, redo_whole_groups, refuse_if_unavailable, stored_manifest
 from .run_plan import RunPlan
 from .source import check_source
 
@@ -88,7 +85,9 @@ def make_plan(settings: Settings) -> Plan:
         raise InputError(
             f"{settings.noise_map} does not exist. Give --noise-in an image, or a folder of noise maps."
         )
-    subjects = [list(own) for _, own in groupby(sorted(runs, key=_subject), _subject)]
+    subjects = [
+        list(own) for _, own in groupby(sorted(runs, key=attrgetter("subject")), attrgetter("subject"))
+    ]
     # Hashing releases the interpreter's lock.
     with ThreadPoolExecutor(settings.nprocs) as threads:
         planned = [pair for pairs in threads.map(partial(_plan_subject, recipe), subjects) for pair in pairs]
@@ -98,56 +97,24 @@ def make_plan(settings: Settings) -> Plan:
     return Plan(recipe, plans, threads_a_step(plans, settings), unverified, wider)
 
 
-def _subject(run: Run) -> str:
-    return run.subject
-
-
 def _plan_subject(recipe: Recipe, selected: list[Run]) -> list[tuple[RunPlan, Recipe]]:
     """Plan a subject's runs so that no stored result is replaced by a lesser one that nobody asked for."""
     settings = recipe.settings
-    records = read_runs(settings.out_dir, selected[0].subject).items()
-    stored = [manifest_of(settings.out_dir, run_stem(path), row) for path, row in records]
-    runs = sorted(
-        [*selected, *_filtered_out(settings, selected, stored)], key=lambda run: run.stem.split("_")
-    )
+    runs = sorted([*selected, *filtered_out(settings, selected)], key=lambda run: run.stem.split("_"))
     asked = _plan_runs(recipe, runs)
-    planned = {plan.run.stem: (plan, recipe) for plan in asked}
-    for plan in asked:
-        stem = plan.run.stem
-        if plan.state == "todo" and not plan.parts and planned.get(stem) == (plan, recipe):
+    plans, recipes = {plan.run.stem: plan for plan in asked}, {}
+    for stem, plan in dict(plans).items():
+        if plan.state == "todo" and not plan.parts and stem not in recipes:
             wider = recipe.widened(stored_manifest(settings.out_dir, stem).options, plan)
             again = _plan_runs(wider, runs) if wider is not recipe else []
             linked = next(stems for stems in done_together([*asked, *again]) if stem in stems)
-            planned |= {one.run.stem: (one, wider) for one in again if one.run.stem in linked}
-
-    for stems in done_together([plan for plan, _ in planned.values()]):
-        own = [planned[stem][0].run for stem in stems]
-        lacking = [path for one in _using(own, stored) for path in unavailable_inputs(settings.bids_dir, one)]
-        for plan in (planned[stem][0] for stem in stems):
-            if stems.isdisjoint(run.stem for run in selected):
-                del planned[plan.run.stem]
-            elif lacking and plan.state == "todo":
-                cause = f"It cannot be computed again without {lacking[0]}, which is unavailable. Fetch that."
-                planned[plan.run.stem] = RunPlan(plan.run, plan.check, "refused", cause), recipe
-                if plan.parts:
-                    del planned[plan.run.stem]
-    return list(planned.values())
-
-
-def _using(runs: list[Run], stored: list[Manifest]) -> list[Manifest]:
-    own = {run.dwi.name for run in runs}
-    return [manifest for manifest in stored if own & {Path(name).name for name in manifest.images}]
-
-
-def _filtered_out(settings: Settings, selected: list[Run], stored: list[Manifest]) -> list[Run]:
-    """Find the runs that the filter leaves out, and that were computed together with a selected one."""
-    root, stems = settings.bids_dir, {run.stem for run in selected}
-    used = {root / name for one in _using(selected, stored) if settings.filter_file for name in one.images}
-    images = [
-        path for path in used if path.parent.name == "dwi" and path.exists() and not ignored(root)(path)
-    ]
-    runs = assemble_runs(root, images, ignore_phase=settings.ignore_phase)
-    return [run for run in runs if run.stem not in stems]
+            for one in (one for one in again if one.run.stem in linked):
+                plans[one.run.stem], recipes[one.run.stem] = one, wider
+    for stems in done_together(list(plans.values())):
+        if stems.isdisjoint(run.stem for run in selected):
+            plans = {stem: plan for stem, plan in plans.items() if stem not in stems}
+    kept = refuse_if_unavailable(settings, list(plans.values()))
+    return [(plan, recipes.get(plan.run.stem, recipe)) for plan in kept]
 
 
 def _check(settings: Settings, run: Run, runs: list[Run]) -> RunCheck:

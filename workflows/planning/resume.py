@@ -5,12 +5,21 @@ from dataclasses import replace
 from pathlib import Path
 
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.qc import run_stem
-from kpca_bids.io.bids.results.current import OUT_OF_DATE_WORDS, manifest_of, read_results, why_out_of_date
+from kpca_bids.io.bids.folders import ignored
+from kpca_bids.io.bids.pairing import assemble_runs
+from kpca_bids.io.bids.qc import read_runs, run_stem
+from kpca_bids.io.bids.results.current import (
+    OUT_OF_DATE_WORDS,
+    manifest_of,
+    unavailable_inputs,
+    why_out_of_date,
+)
 from kpca_bids.io.bids.results.manifest import Manifest, recall_hashes
+from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.bids.stored import stored_files
 from kpca_bids.io.hashes import digest
 
+from ..settings import Settings
 from ..steps import OWN_TAILS, rows
 from .fingerprint import done_together, planned_inputs
 from .recipe import Recipe
@@ -61,14 +70,41 @@ def redo_whole_groups(plans: Sequence[RunPlan]) -> list[RunPlan]:
     return [replace(plan, state="todo") if plan.run.stem in todo else plan for plan in plans]
 
 
+def filtered_out(settings: Settings, selected: list[Run]) -> list[Run]:
+    """Find the runs that the filter leaves out, and that were computed together with a selected one."""
+    if not settings.filter_file:
+        return []
+    root, is_ignored = settings.bids_dir, ignored(settings.bids_dir)
+    used = {root / name for manifest in _results_using(settings, selected) for name in manifest.images}
+    images = [path for path in used if path.parent.name == "dwi" and path.exists() and not is_ignored(path)]
+    runs = assemble_runs(root, images, ignore_phase=settings.ignore_phase)
+    return [run for run in runs if run.stem not in {one.stem for one in selected}]
+
+
+def refuse_if_unavailable(settings: Settings, plans: list[RunPlan]) -> list[RunPlan]:
+    """Refuse to replace a result by one that lacks an input only because its content was dropped."""
+    causes = {}
+    for stems in done_together([plan for plan in plans if plan.state == "todo"]):
+        for manifest in _results_using(settings, [plan.run for plan in plans if plan.run.stem in stems]):
+            for path in unavailable_inputs(settings.bids_dir, manifest):
+                cause = f"It cannot be computed again without {path}, which is unavailable. Fetch that."
+                causes |= dict.fromkeys(stems, cause)
+    return [
+        RunPlan(plan.run, plan.check, "refused", causes[plan.run.stem]) if plan.run.stem in causes else plan
+        for plan in plans
+        if not (plan.parts and plan.run.stem in causes)
+    ]
+
+
 def obsolete_merges(plan: RunPlan, recipe: Recipe, plans: Sequence[RunPlan]) -> list[str]:
     """Name the merged series that would pass for the run's, once that has other settings without them."""
     settings, planned = recipe.settings, {one.run.stem for one in plans}
     return [
         run_stem(path)
-        for path, row in read_results(settings.out_dir, plan.run.subject, settings.bids_dir).items()
+        for path, row in read_runs(settings.out_dir, plan.run.subject).items()
         if plan.run.stem in (row.get("combined_runs") or ()) and run_stem(path) not in planned
         if row["status"] == "done" and row.get("settings") != recipe.digest
+        if not why_out_of_date(settings.out_dir, run_stem(path), row, settings.bids_dir)
     ]
 
 
@@ -81,3 +117,9 @@ def obsolete_files(plan: RunPlan, recipe: Recipe, plans: Sequence[RunPlan]) -> l
     lost |= {stem: set(OWN_TAILS) for stem in obsolete_merges(plan, recipe, plans)}
     found = (stored_files(settings.out_dir, plan.run.subject, stem, lost[stem]) for stem in lost)
     return [path for paths in found for path in paths if path.suffix != ".json"]
+
+
+def _results_using(settings: Settings, runs: list[Run]) -> list[Manifest]:
+    own, records = {run.dwi.name for run in runs}, read_runs(settings.out_dir, runs[0].subject)
+    stored = (manifest_of(settings.out_dir, run_stem(path), row) for path, row in records.items())
+    return [manifest for manifest in stored if own & {Path(name).name for name in manifest.images}]

@@ -176,3 +176,17 @@ def test_dropped_content_is_current_until_git_annex_names_other_content(tmp_path
     raw(bids).unlink()
     raw(bids).symlink_to(content.with_name("MD5E-second.nii.gz"))
     assert [row["status"] for row in read_results(out, "01", bids).values()] == ["out_of_date"]
+
+
+def test_a_group_is_never_redone_without_a_run_that_is_filtered_out_or_dropped(tmp_path):
+    bids, out = tiny(tmp_path / "bids", runs=2), tmp_path / "out"
+    (bids / "dwi.json").write_text('{"MultipartID": "a"}')
+    (tmp_path / "filter.json").write_text('{"dwi": {"run": 1}}')
+    participant(bids, out, "--denoise-only")
+    before = results(out)
+    options = ("--denoise-only", "--unring", "--bids-filter-file", tmp_path / "filter.json")
+    assert "2 to do" in participant(bids, out, *options, "--dry-run")
+    raw(bids, "sub-01_run-2").unlink()
+    raw(bids, "sub-01_run-2").symlink_to("dropped")
+    assert "cannot be computed again without" in participant(bids, out, *options, status=2)
+    assert results(out) == before

@@ -70,7 +70,7 @@ def read_listing(export_dir: Path, subject: str) -> dict[str, int]:
         return {}
 
 
-def write_listing(export_dir: Path, subject: str, paths: list[Path]) -> None:
+def write_listing(export_dir: Path, subject: str, paths: set[Path]) -> None:
     """Note the files that the export holds of a subject."""
     sizes = {path.relative_to(export_dir).as_posix(): path.stat().st_size for path in sorted(paths)}
     write_json(export_dir / NOTES / f"sub-{subject}.json", sizes)

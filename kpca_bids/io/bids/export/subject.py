@@ -1,7 +1,9 @@
 """Bring the export of one subject up to date."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from kpca_bids.io.atomic import write_text
@@ -28,7 +30,7 @@ from kpca_bids.io.headers import NIFTI_SUFFIXES
 from kpca_bids.io.images import is_complex, open_image
 from kpca_bids.io.text import read_json, read_text
 
-_COMPANIONS = (".json", ".bval", ".bvec")
+_ENDINGS = (".nii.gz", ".json", ".bval", ".bvec")
 
 
 def export_subject(
@@ -76,7 +78,7 @@ class _Export:
         self.listing = read_listing(export_dir, subject)
         self.left_out: list[str] = []
         self._renames: Renames = {}
-        self._held: list[Path] = []
+        self._held: set[Path] = set()
 
     @property
     def stale(self) -> set[str]:
@@ -101,73 +103,67 @@ class _Export:
     def write(self) -> None:
         files, is_ignored = list(list_files(self._raw / f"sub-{self._subject}")), ignored(self._raw)
         images = [path for path in files if _is_image(path, "dwi") or _is_cartesian_epi(path)]
-        self._renames = {path.relative_to(self._raw): None for path in images}
-        images = [path for path in images if not is_ignored(path)]
         # All names are settled before any sidecar is written, since sidecars name other images.
-        chosen = [(run, self._choose(run, images)) for run in assemble_runs(self._raw, images)]
-        copied = [path for path in files if not (_is_image(path, "dwi") or describes_series(path))]
-        copied = [path for path in copied if not _is_cartesian_epi(names.beside(path, ".nii"))]
-        for path in [path for path in copied if is_unavailable(path, self._raw)]:
-            copied.remove(path)
-            if not self._keep(self._target(path)):
-                self._renames[path.relative_to(self._raw)] = None
-                self.left_out.append(f"{path} is unavailable.")
-        for path in copied:
-            self._copy_file(path)
-        for run, targets in chosen:
-            for source, target in targets.items():
-                self._write_series(run, source, target)
+        self._renames = dict.fromkeys(path.relative_to(self._raw) for path in images)
+        used = [path for path in images if not is_ignored(path)]
+        writes = [write for run in assemble_runs(self._raw, used) for write in self._plan(run, used)]
+        for path in files:
+            if path in images or describes_series(path) or _is_cartesian_epi(names.beside(path, ".nii")):
+                continue
+            if is_unavailable(path, self._raw):
+                self._keep(path, self._target(path))
+            else:
+                writes.append(partial(self._copy_file, path))
+        for write in writes:
+            write()
         self._write_eddy_files()
         self._tidy()
 
-    def _choose(self, run: Run, images: list[Path]) -> dict[Path, Path]:
-        """Give each image to write for a run by its source, and note what the run's raw images become."""
+    def _plan(self, run: Run, images: list[Path]) -> list[Callable[[], None]]:
+        """Decide what becomes of a run's raw images, and give the writing that is to be done."""
         own = [path for path in images if path.parent == run.dwi.parent and _without_part(path) == run.stem]
-        whole = self._target(run.dwi).with_name(f"{run.stem}_{names.split_name(run.dwi)[1]}.nii.gz")
-        targets, is_current = (
-            dict.fromkeys(own, whole),
-            _is_image(run.dwi, "dwi") and run.stem in self.current,
-        )
-        source = names.denoised(self._out, run.stem) if is_current else run.dwi
-        needed = [source, *(names.beside(source, end) for end in _COMPANIONS)] if is_current else own
-        writes = {source: whole}
-        if any(is_unavailable(path, self._raw) for path in [*needed, names.beside(run.dwi, ".json")]):
-            targets = {path: whole if whole.exists() else self._target(path) for path in own}
-            targets, writes = {path: target for path, target in targets.items() if self._keep(target)}, {}
-            self.left_out += [f"{run.stem}, whose content is unavailable."] * (not targets)
-        elif not is_current and _is_image(run.dwi, "dwi") and check_run(run).status != "skipped":
-            targets, writes = {}, {}
+        joined = self._target(run.dwi).with_name(f"{run.stem}_{names.split_name(run.dwi)[1]}.nii.gz")
+        is_dwi = _is_image(run.dwi, "dwi")
+        is_current = is_dwi and run.stem in self.current
+        needed = [names.denoised(self._out, run.stem, end) for end in _ENDINGS] if is_current else own
+        folders = [self._raw / folder for folder in run.dwi.relative_to(self._raw).parents if run.problem]
+        sidecars = [path for folder in folders for path in folder.glob("*dwi.json")]
+        if any(is_unavailable(path, self._raw) for path in needed + sidecars):
+            for path in own:
+                self._keep(path, joined if joined.exists() else self._target(path))
+            return []
+        if is_dwi and not is_current and check_run(run).status != "skipped":
             if self.results.get(run.stem, {}).get("status") != OUT_OF_DATE:
                 self.left_out.append(f"{run.stem} has not been denoised.")
-        elif not (is_current or run.imag or (not run.problem and is_complex(open_image(run.dwi)))):
-            targets = writes = {path: self._target(path) for path in own}
-        self._renames |= {
-            old.relative_to(self._raw): new.relative_to(self._root) for old, new in targets.items()
-        }
-        return writes
+            return []
+        if is_current or run.imag or (not run.problem and is_complex(open_image(run.dwi))):
+            self._renames |= {path.relative_to(self._raw): joined.relative_to(self._root) for path in own}
+            return [partial(self._write_denoised if is_current else self._write_short, run, joined)]
+        self._renames |= {path.relative_to(self._raw): path.relative_to(self._raw) for path in own}
+        return [partial(self._write_short, run, self._target(path), path) for path in own]
 
-    def _write_series(self, run: Run, source: Path, target: Path) -> None:
-        inheritance, is_denoised = Inheritance(self._raw), source == names.denoised(self._out, run.stem)
-        metadata = run.metadata if is_denoised or source == run.dwi else inheritance.metadata(source)[0]
-        sidecar = retarget(metadata, f"sub-{self._subject}", self._renames)
-        written = [target, names.beside(target, ".json")]
-        if is_denoised:
-            image_hash = self.current[run.stem].get("image_hash")
-            sidecar = sidecar | ({"SourceImageHash": image_hash} if image_hash else {})
-            export_denoised(source, target, sidecar, self.is_whole(target) and run.stem in self.exported)
-            self._held += [target, *(names.beside(target, end) for end in _COMPANIONS)]
-            return
-        write_json(written[1], sidecar)
+    def _write_denoised(self, run: Run, target: Path) -> None:
+        sidecar = retarget(run.metadata, f"sub-{self._subject}", self._renames)
+        if image_hash := self.current[run.stem].get("image_hash"):
+            sidecar = sidecar | {"SourceImageHash": image_hash}
+        is_there = self.is_whole(target) and run.stem in self.exported
+        export_denoised(names.denoised(self._out, run.stem), target, sidecar, is_there)
+        self._hold(target)
+
+    def _write_short(self, run: Run, target: Path, part: Path | None = None) -> None:
+        """Copy one `part` of a series that is not denoised, or else write its magnitude."""
+        inheritance = Inheritance(self._raw)
+        metadata = inheritance.metadata(part)[0] if part else run.metadata
+        write_json(names.beside(target, ".json"), retarget(metadata, f"sub-{self._subject}", self._renames))
         for extension in (".bval", ".bvec"):
-            if table := inheritance.nearest(source, extension):
-                written.append(names.beside(target, extension))
-                if not is_unavailable(table, self._raw):
-                    copy(table, written[-1])
-        if source == run.dwi and (run.imag or (not run.problem and is_complex(open_image(source)))):
-            export_magnitude(source, run.imag, target)
+            table = inheritance.nearest(part or run.dwi, extension)
+            if table and not is_unavailable(table, self._raw):
+                copy(table, names.beside(target, extension))
+        if part:
+            copy(part, target)
         else:
-            copy(source, target)
-        self._held += filter(Path.exists, written)
+            export_magnitude(run.dwi, run.imag, target)
+        self._hold(target)
 
     def _copy_file(self, source: Path) -> None:
         """If it names an image that has another name in the export, or none, correct it."""
@@ -178,19 +174,19 @@ class _Export:
             write_text(target, retarget_scans(read_text(source)[0], folder, self._renames))
         else:
             copy(source, target)
-        self._held.append(target)
+        self._held.add(target)
 
     def _write_eddy_files(self) -> None:
         images = [path for path in self._held if _is_image(path, "dwi") or _is_image(path, "epi")]
         for series in (names.derivative(self._root, stem, "dwi.nii.gz") for stem in self.current):
             if series in images:
                 session = sorted(path for path in images if path.parents[1] == series.parents[1])
-                self._held += write_eddy_files(self._root, series, session)
+                self._held.update(write_eddy_files(self._root, series, session))
 
     def _tidy(self) -> None:
         """Remove what an earlier export wrote and this one does not hold. A user's own files stay."""
         folder = self._root / f"sub-{self._subject}"
-        for path in set(list_files(folder)) - set(self._held):
+        for path in set(list_files(folder)) - self._held:
             was_ours = not self.listing and (_is_image(path, "dwi") or describes_series(path))
             if was_ours or path.relative_to(self._root).as_posix() in self.listing:
                 path.unlink()
@@ -199,11 +195,19 @@ class _Export:
                 path.rmdir()
         write_listing(self._root, self._subject, self._held)
 
-    def _keep(self, target: Path) -> bool:
+    def _keep(self, source: Path, target: Path) -> None:
+        """Hold on to what an earlier call exported of a file that is unavailable."""
+        self._renames[source.relative_to(self._raw)] = (
+            target.relative_to(self._root) if target.exists() else None
+        )
         if target.exists():
-            companions = _COMPANIONS if target.name.endswith(NIFTI_SUFFIXES) else ()
-            self._held += filter(Path.exists, [target, *(names.beside(target, end) for end in companions)])
-        return target.exists()
+            self._hold(target)
+        else:
+            self.left_out.append(f"{source.name}, whose content is unavailable.")
+
+    def _hold(self, target: Path) -> None:
+        endings = _ENDINGS[1:] if target.name.endswith(NIFTI_SUFFIXES) else ()
+        self._held |= {target, *filter(Path.exists, (names.beside(target, end) for end in endings))}
 
     def _target(self, source: Path) -> Path:
         return self._root / source.relative_to(self._raw)
@@ -219,7 +223,9 @@ def _is_image(path: Path, suffix: str) -> bool:
 
 
 def _is_cartesian_epi(path: Path) -> bool:
-    return _is_image(path, "epi") and names.split_name(path)[0].get("part") in ("real", "imag")
+    """Tell the real or imaginary part of a field map's image that has no magnitude."""
+    magnitude = re.sub("_part-(real|imag)_epi.*", "_part-mag_epi.nii*", path.name)
+    return _is_image(path, "epi") and magnitude != path.name and not any(path.parent.glob(magnitude))
 
 
 def _without_part(path: Path) -> str:

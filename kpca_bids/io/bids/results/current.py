@@ -1,5 +1,6 @@
 """Decide whether a stored result is current: for resuming, the export, the reports and the group level."""
 
+import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -52,7 +53,7 @@ def why_out_of_date(out_dir: Path, stem: str, row: Row, bids_dir: Path | None) -
     A file that is only unavailable, as after ``datalad drop``, is taken to be as it was last seen.
     """
     manifest, last_seen = manifest_of(out_dir, stem, row), recall_hashes(out_dir, stem)
-    if bids_dir and any(bids_dir.glob("sub-*")):
+    if bids_dir and _is_mounted(bids_dir):
         if reason := next(_changed_inputs(bids_dir, manifest, last_seen), None):
             return reason
         if (
@@ -103,6 +104,12 @@ def _changed_inputs(bids_dir: Path, manifest: Manifest, last_seen: dict[str, str
                 if any(is_unavailable(one, bids_dir) for one in inheritance.applicable(path, ".json")):
                     continue
             yield f"a sidecar or table of {path.name} has changed"
+
+
+def _is_mounted(bids_dir: Path) -> bool:
+    with suppress(OSError), os.scandir(bids_dir) as entries:
+        return any(entry.name.startswith("sub-") for entry in entries)
+    return False
 
 
 def _matches(path: Path, known: str) -> bool:
