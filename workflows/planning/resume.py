@@ -83,7 +83,7 @@ def filtered_out(settings: Settings, selected: list[Run]) -> list[Run]:
 
 def refuse_if_unavailable(settings: Settings, plans: list[RunPlan]) -> list[RunPlan]:
     """Refuse to replace a result by one that lacks an input only because its content was dropped."""
-    causes = {}
+    causes: dict[str, str] = {}
     for stems in done_together([plan for plan in plans if plan.state == "todo"]):
         for manifest in _results_using(settings, [plan.run for plan in plans if plan.run.stem in stems]):
             for path in unavailable_inputs(settings.bids_dir, manifest):

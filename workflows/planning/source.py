@@ -83,7 +83,8 @@ def _check_folder(settings: Settings, folder: Path, compare: Callable[[str], boo
         return True
     shared = sorted(set(subjects) & set(list_subjects(settings.bids_dir)))
     verdicts = ((subject, same) for subject in shared if (same := compare(subject)) is not None)
-    alike, other = [], []
+    alike: list[str] = []
+    other: list[str] = []
     for subject, same in islice(verdicts, _MOST_COMPARED):
         if same and not _mark(settings, folder, subject).exists():
             return True

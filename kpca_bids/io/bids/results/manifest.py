@@ -48,14 +48,16 @@ class Manifest:
 
 def describe_inputs(bids_dir: Path, raw: Iterable[Path], own: Iterable[Path]) -> Manifest:
     """Hash files of the raw dataset, and the user's `own` maps."""
-    inheritance, raw = Inheritance(bids_dir), {path.relative_to(bids_dir).as_posix(): path for path in raw}
-    named = raw | {str(path): path for path in own}
-    images = [name for name in raw if name.endswith(NIFTI_SUFFIXES)]
-    return Manifest(
-        inputs={name: hashes.file_digest(path) for name, path in named.items()},
-        sidecars={name: inherited_digest(inheritance, named[name]) for name in images},
-        keys={name: key for name, path in raw.items() if (key := annex_key(path))},
-    )
+    inheritance, manifest = Inheritance(bids_dir), Manifest()
+    for path in raw:
+        name = path.relative_to(bids_dir).as_posix()
+        manifest.inputs[name] = hashes.file_digest(path)
+        if name.endswith(NIFTI_SUFFIXES):
+            manifest.sidecars[name] = inherited_digest(inheritance, path)
+        if key := annex_key(path):
+            manifest.keys[name] = key
+    manifest.inputs.update({str(path): hashes.file_digest(path) for path in own})
+    return manifest
 
 
 def annex_key(path: Path) -> str | None:
