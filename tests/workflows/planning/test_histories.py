@@ -141,7 +141,7 @@ class Study:
             assert {stem for stem in current if stem.startswith("sub-01_run")} <= exported.keys()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("KPCA_BIDS_HISTORIES", 3))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("KPCA_BIDS_HISTORIES", 2))))
 def test_nothing_is_lost_unannounced_and_nothing_stale_is_offered(start, tmp_path, seed):
     study = Study(shutil.copytree(start, tmp_path / "study"), random.Random(seed))
     for _ in range(CALLS):

@@ -134,7 +134,8 @@ def test_files_that_an_option_makes_obsolete_are_named_beforehand(finished):
     bids, out = finished
     text = participant(bids, out, "--denoise-only", "--unring", "--dry-run")
     named = set(re.findall(r"sub-01_\S+\.nii\.gz", text))
-    assert named == {path.name for path in out.glob("sub-01/dwi/*model-tensor*.nii.gz")}
+    maps = [*out.glob("sub-01/dwi/*model-tensor*.nii.gz"), *out.glob("sub-01/dwi/*label-WM*.nii.gz")]
+    assert named == {path.name for path in maps}
     assert "its settings changed (unring)" in text
 
 
