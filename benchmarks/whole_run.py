@@ -1,8 +1,8 @@
 """Each step of one run, and the whole call, beside MRtrix's dwidenoise on the same file and cores.
 
-``python -m benchmarks.whole_run`` times a Trio run of one shell, and a phantom of two shells with multi-tissue
-CSD, with the default options. ``python -m benchmarks.whole_run BIDS_DIR RUN [options of kpca-bids]`` times
-another. RUN is a run's entities, such as sub-01_run-1. With --compare its repeats are processed too.
+``python -m benchmarks.whole_run`` times a Trio run of one shell, and a phantom of two shells, by default.
+``python -m benchmarks.whole_run BIDS_DIR RUN [options of kpca-bids]`` times another.
+RUN is a run's entities, such as sub-01_run-1. With --compare its repeats are processed too.
 
 dwidenoise only denoises, from and to .nii.gz. More cores favour it, since start-up and several of the app's
 steps use one.

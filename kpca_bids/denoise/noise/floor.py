@@ -51,7 +51,7 @@ def count_channels(data: Array, volumes: Array) -> float:
     head = filled & (top_level > _CLEAR_DECAY * weak_level)
     if not head.any():
         return 1.0
-    # What the brightest volume has over the weakest is signal, such as a ghost, and decays as the head's does.
+    # What the brightest volume has over the weakest is a ghost or tissue, and decays like the head.
     decay = np.median(top_level[head] / weak_level[head])
     empty = np.abs(top_level**2 - weak_level**2) < _MOST_SIGNAL * (decay**2 - 1) * weak_level**2
     air = filled & empty & (weak_level < _AIR_BRIGHTNESS * np.percentile(weak_level[head], _DARKEST_PERCENT))
