@@ -79,6 +79,8 @@ def aligned(job: Job, frame: HeadFrame, wanted: Mask) -> Iterator[tuple[Job, Mas
 
     def take_back(volume: int) -> None:
         job.data[..., volume] = frame.back(job.data[..., volume], volume, overhangs.pop(volume))
+        if not job.screening.signed:  # a sharp edge rings, but a magnitude is never negative
+            np.maximum(images[volume], 0, out=images[volume])
         np.copyto(images[volume], job.screening.peak.T, where=empty)  # such a voxel has but one value
 
     overhangs = dict(zip(moved, job.workers.map(align, moved, "Aligning"), strict=True))

@@ -16,7 +16,9 @@ _LEAST_SIDE, _MOST_SIDE = 28, 48
 # In their own voxels: enough for trilinear interpolation to place an edge within a hundredth of one.
 _BLUR = 0.8
 # A blur that reaches turns of ten degrees, and steps of several voxels.
-_WIDE_BLUR = 2.0
+WIDE_BLUR = 2.0
+# What this blur keeps is left out of the fine fit: tracts change it from one direction to the next.
+_DETAIL_BLUR = 1.0
 # With fewer slices than this, motion through them cannot be told from a change of contrast.
 _LEAST_SLICES = 5
 # A voxel of a copy takes part if this much of it comes from voxels that were measured.
@@ -49,7 +51,7 @@ class SmallGrid:
         inner = np.pad(np.ones(self.sides - 2 * rim, bool), np.c_[rim, rim])
         self._valid_share = self.shrink(valid)
         self._whole = self._valid_share > _LEAST_VALID_SHARE
-        self._cover = self.shrink(self._whole, _WIDE_BLUR) + 1e-6
+        self._covers = {blur: self.shrink(self._whole, blur) + 1e-6 for blur in (WIDE_BLUR, _DETAIL_BLUR)}
         self.usable: Mask = inner & self._whole
         self._all_points = self.points(np.ones(self.sides, bool))
 
@@ -68,14 +70,14 @@ class SmallGrid:
         copy: Array = self.shrink(image) / np.maximum(self._valid_share, 0.1)
         return copy
 
-    def wide(self, image: Array) -> Array:
-        """Blur a copy widely, within what was measured."""
-        wide: Array = self.shrink(image * self._whole, _WIDE_BLUR) / self._cover
+    def wide(self, image: Array, blur: float = WIDE_BLUR) -> Array:
+        """Blur a copy, within what was measured."""
+        wide: Array = self.shrink(image * self._whole, blur) / self._covers[blur]
         return wide
 
-    def detail(self, image: Array) -> Array:
-        """Leave out what is smooth, which tracts change from one direction to the next."""
-        detail: Array = image - self.wide(image)
+    def detail(self, image: Array, blur: float = _DETAIL_BLUR) -> Array:
+        """Leave out what is smooth in a copy."""
+        detail: Array = image - self.wide(image, blur)
         return detail
 
     def slopes(self, image: Array) -> Array:

@@ -15,7 +15,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit.head import head_mask
 
 from .frame import HeadFrame
-from .frame_fit import STILL, SmallGrid, Target
+from .frame_fit import STILL, WIDE_BLUR, SmallGrid, Target
 
 # A head has moved if one volume lies this many voxels off, and that explains this share of its misfit.
 # Smaller moves lower the denoised FA by under 0.005. In still objects, tracts and noise explain less.
@@ -24,13 +24,17 @@ _CLEAR_MOVE, _CLEAR_SHARE = 0.3, 0.35
 _LIKELY = 1 / 3
 # In the copies' voxels: how far apart a still head may seem in two contrasts that have nothing in common.
 # Fluid lies on top of the brain, which therefore seems about a voxel higher at b=0.
-_CONTRAST_BIAS = 1.5
+_CONTRAST_BIAS = 2.0
 # Volumes within this factor in brightness count as one contrast. Common shells lie further apart.
-_SAME_CONTRAST = 1.3
-# The first round needs only to come within the later ones' reach, which is about a voxel.
-_ROUGH_POINTS, _ROUGH = 1500, 0.7
+_SAME_CONTRAST = 1.4
+# A volume this near to them joins them too, since tracts make some directions darker than the rest.
+_STRAY = 1.2
+# In voxels. The fine fit reaches twice this far, so the rough one reports no smaller move.
+_REACH = 0.5
+# The points of each fit, and the step in voxels at which it has settled.
+_ROUGH_POINTS, _ROUGH = 1500, 0.2
 _FINE_POINTS, _FINE = 5000, 0.05
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
 # No voxel is trusted as if the volumes scattered there by less than this share of what is usual.
 _LEAST_SCATTER = 0.1
 
@@ -93,7 +97,8 @@ def _contrasts(images: dict[int, Array]) -> list[list[int]]:
     groups = []
     while len(volumes):
         alike = (levels >= levels[:, None]) & (levels <= _SAME_CONTRAST * levels[:, None])
-        members = alike[np.argmax(alike @ levels)]
+        core = levels[alike[np.argmax(alike @ levels)]]
+        members = (levels * _STRAY >= core.min()) & (levels <= _STRAY * core.max())
         groups.append(volumes[members].tolist())
         volumes, levels = volumes[~members], levels[~members]
     return groups
@@ -103,32 +108,38 @@ def _align_alike(images: Sequence[Array], grid: SmallGrid, each: _Mapper) -> tup
     """Return each image's move from the median pose, and the aligned images' mean."""
     if len(images) == 1:
         return [_Move(STILL, 0)], images[0]
-    numbers = range(len(images))
-    target, _ = _target(images, grid.wide, grid, _ROUGH_POINTS)
+    rough, _ = _settle(images, [STILL] * len(images), grid, each, rough=True)
+    return _settle(images, [move.matrix for move in rough], grid, each, rough=False)
 
-    def rough(number: int) -> Array:
-        wide = grid.wide(images[number])
-        matrix = target.register(wide, STILL, _ROUGH / 2)
-        explained = partial(target.explained, wide, matrix, STILL, 1 / len(images))
-        return _weigh(matrix, target.distance(grid.pose(matrix)), explained).matrix
 
-    def fine(number: int) -> tuple[Array, _Move]:
-        detail = grid.detail(images[number])
-        matrix = target.register(detail, starts[number], _FINE)
-        explained = partial(target.explained, detail, matrix, starts[number], 1 / len(images))
-        return matrix, _weigh(matrix, target.distance(grid.pose(matrix)), explained)
+def _settle(
+    images: Sequence[Array], starts: list[Array], grid: SmallGrid, each: _Mapper, rough: bool
+) -> tuple[list[_Move], Array]:
+    """Align images with their mean and take the mean again, until they stay put."""
+    view, points, settled = (
+        (grid.wide, _ROUGH_POINTS, _ROUGH) if rough else (grid.detail, _FINE_POINTS, _FINE)
+    )
 
-    matrices: Sequence[Array] = list(each(rough, numbers))
-    for least in (_ROUGH, *[_FINE] * _MOST_ROUNDS):
-        centre = np.linalg.inv(grid.matrix(np.median(list(map(grid.pose, matrices)), axis=0)))
-        starts = [matrix @ centre for matrix in matrices]
-        starts = [start if target.distance(grid.pose(start)) > least else STILL for start in starts]
-        moved = each(lambda number: grid.moved(images[number], starts[number]), numbers)  # noqa: B023
-        target, mean = _target(moved, grid.detail, grid, _FINE_POINTS)
-        matrices, moves = zip(*each(fine, numbers), strict=True)
-        changes = np.subtract(list(map(grid.pose, matrices)), list(map(grid.pose, starts)))
-        if max(move.evidence for move in moves) < 1 or np.mean(list(map(target.distance, changes))) < _FINE:
+    reach = _REACH if rough else 0
+
+    def moved(number: int) -> Array:
+        return grid.moved(images[number], starts[number])
+
+    def fit(number: int) -> tuple[Array, _Move]:
+        image = view(images[number])
+        matrix = target.register(image, starts[number], settled)
+        explained = partial(target.explained, image, matrix, starts[number], 1 / len(images))
+        return matrix, _weigh(matrix, target.distance(grid.pose(matrix)) - reach, explained)
+
+    for _ in range(_MOST_ROUNDS):
+        target, mean = _target(each(moved, range(len(images))), view, grid, points)
+        matrices, moves = zip(*each(fit, range(len(images))), strict=True)
+        poses = np.array(list(map(grid.pose, matrices)))
+        change = np.mean(list(map(target.distance, poses - list(map(grid.pose, starts)))))
+        if change < settled or max(map(target.distance, poses)) < _CLEAR_MOVE + reach:
             break
+        centre = np.linalg.inv(grid.matrix(np.median(poses, axis=0)))
+        starts = [matrix @ centre for matrix in matrices]
     return list(moves), mean
 
 
@@ -137,7 +148,7 @@ def _align_contrast(image: Array, main: Array, grid: SmallGrid, alike: bool = Fa
     # Their outlines agree best, once the root has dimmed the fluid.
     own, wanted = (grid.wide(np.linalg.norm(grid.slopes(abs(one) ** 0.5), axis=0)) for one in (image, main))
     matrix = Target(wanted, grid, _ROUGH_POINTS).register(own, STILL, _FINE)
-    image, main = grid.detail(image), grid.detail(main)
+    image, main = grid.detail(image, WIDE_BLUR), grid.detail(main, WIDE_BLUR)
     target = Target(main, grid, _FINE_POINTS)
     matrix = target.register(image, matrix, _FINE)
     distance = target.distance(grid.pose(matrix))
