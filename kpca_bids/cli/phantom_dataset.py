@@ -16,7 +16,7 @@ from kpca_bids.denoise.coils.kspace import to_kspace
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.phantom.coils import CoilPhantom, make_coil_phantom
 from kpca_bids.evaluate.phantom.protocols import PhantomRun, make_protocol
-from kpca_bids.evaluate.phantom.scan import ECHO_TIME, Noise, Phantom, Tissue
+from kpca_bids.evaluate.phantom.scan import ECHO_TIME, READOUT_TIME, Noise, Phantom, Tissue
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.coils import write_covariance
 from kpca_bids.io.gradients import GradientTable, write_gradients
@@ -34,7 +34,7 @@ KINDS = (*_NOISE_OF_KIND, "coils", "kspace")
 DEMO_SHAPE = (52, 62, 32)
 _ACQUISITION = {
     "PhaseEncodingDirection": "j-",
-    "TotalReadoutTime": 0.04,
+    "TotalReadoutTime": READOUT_TIME,
     "EchoTime": ECHO_TIME,
     "RepetitionTime": 4.0,
 }
@@ -100,7 +100,7 @@ def write_phantom_dataset(
         for part in made:
             images.append(_write_run(root / f"{stem}{part.entities}", part, kind))
             if session == run == 0:
-                _write_truth(root / "derivatives/truth" / name / "dwi" / f"{name}{part.entities}", part.scan)
+                _write_truth(root / "derivatives/truth" / name / "dwi" / f"{name}{part.entities}", part)
     _write_descriptions(root, subjects)
     return images
 
@@ -158,13 +158,18 @@ def _write_coils(stem: Path, array: CoilPhantom, kind: str) -> None:
     write_covariance(f"{stem}_covariance.txt", array.covariance)
 
 
-def _write_truth(stem: Path, phantom: Phantom) -> None:
+def _write_truth(stem: Path, run: PhantomRun) -> None:
+    phantom = run.scan
     save = partial(_save, stem, affine=phantom.affine)
     save("desc-truth_dwi", phantom.truth)
     _write_table(stem, "desc-truth_dwi", phantom)
     _write_json(f"{stem}_desc-truth_dwi.json", {"SkullStripped": False})
     save("model-noise_param-sigma_dwimap", phantom.sigma)
     save("desc-brain_mask", phantom.mask)
+    if run.hertz is not None:
+        save("desc-truth_fieldmap", run.hertz)
+        _write_json(f"{stem}_desc-truth_fieldmap.json", {"Units": "Hz"})
+        save("desc-undistorted_dwi", run.undistorted)
     save("dseg", phantom.labels)
     peaks = phantom.fibres * phantom.fibre_fractions[..., None]
     save("model-truth_param-peaks_dwimap", peaks.reshape(*phantom.mask.shape, 9))

@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 from kpca_bids.cli.phantom_dataset import write_phantom_dataset
-from kpca_bids.evaluate.phantom.protocols import make_protocol
+from kpca_bids.evaluate.phantom.protocols import make_protocol, susceptibility
 from kpca_bids.evaluate.phantom.scan import Tissue, make_phantom
 from kpca_bids.io.bids.find import find_runs
 from kpca_bids.io.scan import load_signal
@@ -30,9 +30,9 @@ def test_the_head_moves_as_a_whole_and_distortion_is_opposite():
         return np.subtract(ndimage.center_of_mass(image), ndimage.center_of_mass(PLAIN.truth[..., 0]))
 
     np.testing.assert_allclose(shift(truths("moved")[1][..., 0]), [0.9, 1.2, 0], atol=0.05)
-    forward, backward = (shift(truth[..., 0]) for truth in truths("opposed"))
-    assert forward[1] > 0.4
-    np.testing.assert_allclose(forward, -backward, atol=0.1)
+    backward, forward = (shift(truth[..., 0]) for truth in truths("opposed"))
+    usual = np.average(1.5 * susceptibility(PLAIN.mask.shape), weights=PLAIN.truth[..., 0])
+    np.testing.assert_allclose([forward, -backward], [[0, usual, 0]] * 2, atol=0.02)
 
 
 def test_spherical_encoding_has_no_direction_and_planar_the_opposite_contrast():

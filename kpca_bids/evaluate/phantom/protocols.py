@@ -2,15 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import fft, ndimage
+from scipy.interpolate import CubicSpline
 
 from kpca_bids.arrays import Array
 from kpca_bids.errors import InputError
 
-from .scan import ECHO_TIME, Encoding, Phantom, acquire, make_phantom, shell_encoding
+from .anatomy import head_positions
+from .scan import ECHO_TIME, READOUT_TIME, Encoding, Phantom, acquire, make_phantom, shell_encoding
 
 PROTOCOLS = (
     *("shells", "split", "moved", "opposed"),
@@ -18,6 +21,7 @@ PROTOCOLS = (
 )
 _IVIM_BVALS = np.array([0.0, 10, 20, 30, 50, 75, 100, 150, 200, 300, 400, 500, 650, 800, 1000])
 _SECOND_GAIN = 1.3
+_PARTS = 4  # of a voxel, which are displaced one by one
 _FINER = 3  # odd, so that each coarse voxel is centred on a fine one
 
 
@@ -28,6 +32,9 @@ class PhantomRun:
     scan: Phantom
     entities: str = ""
     sidecar: dict[str, Any] = field(default_factory=dict)
+    #: If the scan is distorted: the field in Hz, and the signal without it.
+    hertz: Array | None = None
+    undistorted: Array | None = None
 
 
 def make_protocol(
@@ -80,10 +87,13 @@ def _encode(protocol: str, plain: Encoding) -> Encoding:
 def _two_runs(
     protocol: str, shape: tuple[int, int, int], plain: Encoding, displacement: float, options: dict[str, Any]
 ) -> list[PhantomRun]:
-    if protocol == "opposed":
+    shifts = displacement * susceptibility(shape) if protocol == "opposed" else None
+    if shifts is not None:
         parts = [np.arange(len(plain.bvals))] * 2
         entities, directions = ("_dir-AP", "_dir-PA"), ("j-", "j")
-        views = [_distort(-displacement), _distort(displacement)]
+        views: list[Callable[[Array], Array]] = [
+            partial(distort, shifts=sign * shifts, axis=1) for sign in (-1, 1)
+        ]
     else:
         parts = _split(plain.bvals)
         entities, directions = ("_run-1", "_run-2"), ("j-", "j-")
@@ -94,10 +104,11 @@ def _two_runs(
             shape, encoding=Encoding(plain.bvals[volumes], plain.directions[volumes]), **options
         )
         truth = gain * np.stack([view(volume) for volume in np.moveaxis(scan.truth, 3, 0)], axis=3)
+        known = (None, None) if shifts is None else (shifts / READOUT_TIME, gain * scan.truth)
         scan = replace(scan, truth=truth, sigma=gain * scan.sigma)
         own = options | {"seed": options.get("seed", 0) + (number << 24)}
         sidecar = {"MultipartID": "phantom", "PhaseEncodingDirection": directions[number]}
-        runs.append(PhantomRun(_acquired(scan, truth, own), entities[number], sidecar))
+        runs.append(PhantomRun(_acquired(scan, truth, own), entities[number], sidecar, *known))
     return runs
 
 
@@ -113,18 +124,24 @@ def _move(voxels: float) -> Callable[[Array], Array]:
     return lambda volume: ndimage.shift(volume, (0.6 * voxels, 0.8 * voxels, 0), mode="nearest").clip(0)
 
 
-def _distort(voxels: float) -> Callable[[Array], Array]:
-    """Push the front of the head along the second axis, piling the signal up as susceptibility does."""
+def susceptibility(shape: tuple[int, int, int]) -> Array:
+    """A field that peaks at 1 behind the forehead, and has the other sign above the ears."""
+    x, y, z = head_positions(shape)
+    forehead = np.exp(-(x**2 + (y - 0.5) ** 2 + 0.5 * (z + 0.2) ** 2) / 0.3)
+    ears = np.exp(-((np.abs(x) - 0.7) ** 2 + (y + 0.2) ** 2 + 0.5 * (z + 0.3) ** 2) / 0.2)
+    return np.asarray((forehead - 0.5 * ears) / (forehead - 0.5 * ears).max(), np.float32)
 
-    def view(volume: Array) -> Array:
-        places = np.indices(volume.shape, float)
-        x, y, _ = (place / size - 0.5 for place, size in zip(places, volume.shape, strict=True))
-        shift = voxels * np.exp(-(x**2 + (y - 0.2) ** 2) / 0.08)
-        places[1] += shift
-        warped = ndimage.map_coordinates(volume, places, mode="nearest") * (1 + np.gradient(shift, axis=1))
-        return np.asarray(warped.clip(0), np.float32)
 
-    return view
+def distort(volume: Array, shifts: Array, axis: int) -> Array:
+    """Show each point `shifts` voxels further along an axis. Its signal goes with it, and so piles up."""
+    size = volume.shape[axis]
+    borders = np.arange(size * _PARTS + 1) / _PARTS - 0.5
+    signal = CubicSpline(np.arange(size + 1) - 0.5, np.cumsum(np.insert(volume, 0, 0, axis), axis), axis)
+    places = CubicSpline(np.arange(size), shifts, axis)
+    totals, moved = (np.moveaxis(curve(borders), axis, -1) for curve in (signal, places))
+    lines = zip(*(values.reshape(-1, len(borders)) for values in (borders + moved, totals)), strict=True)
+    seen = np.diff([np.interp(borders[::_PARTS], *line) for line in lines])
+    return np.moveaxis(seen.reshape(*totals.shape[:2], size).clip(0).astype(np.float32), -1, axis)
 
 
 def _with_ringing(shape: tuple[int, int, int], encoding: Encoding, options: dict[str, Any]) -> Phantom:

@@ -17,6 +17,7 @@ __all__ = ["Phantom", "Tissue", "make_phantom", "spread_directions"]
 Noise = Literal["gaussian", "rician", "complex"]
 WM_SIGNAL = 1000.0  # white matter at b=0; the other tissues are relative to it
 ECHO_TIME = 0.08  # s, at which that holds
+READOUT_TIME = 0.04  # s
 _T2 = np.array([[0.07], [0.09], [1.5], [0.15]], np.float32)  # s at 3 T, in the order of `Tissue`
 
 

@@ -1,0 +1,1 @@
+"""Susceptibility distortion: the field that two opposite phase encodings reveal."""
