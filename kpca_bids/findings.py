@@ -19,6 +19,7 @@ class Code(NamedTuple):
 
 _OTHER_METHOD = "Use the default method and noise map, and try --compare."
 _SINGLE_RUNS = "Use the models of the single runs."
+_SIDECARS = "Check both images and their sidecars."
 _CONVERT = "Convert the scan again."
 
 #: Every code, by the part of the work that finds it. A released code never changes, and stays listed.
@@ -83,6 +84,11 @@ CODES = {
     "motion-unsure": Code("warning", "Too little anatomy shows to measure motion.", "Look for motion."),
     "motion-unproven": Code("problem", "A large correction fitted no better than none.", "Look for motion."),
     "motion-implausible": Code("problem", "Registration failed.", "Look for corrupt volumes."),
+    "field-refused": Code("problem", "The distortion field failed its checks.", _SIDECARS),
+    "field-partial": Code("warning", "The field covers only part of the head.", "Leave out the rest.", True),
+    "fieldmap-unusable": Code("warning", "A reverse-encoded image could not be used.", _SIDECARS, True),
+    "readout-assumed": Code("warning", "A sidecar lacks the readout time.", "Add TotalReadoutTime."),
+    "shim-differs": Code("warning", "The opposite encodings were shimmed apart.", "Look for distortion."),
     # Masks and models
     "no-own-mask": Code("warning", "--derivatives has no mask for the run.", "Check the masks' names."),
     "mask-mismatch": Code("problem", "The mask does not fit the head.", "Give a mask with --derivatives."),

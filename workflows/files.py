@@ -105,10 +105,13 @@ NOISE = (
     dwimap("kpca", "rank", "Number of kernel components that SURE chose.", optional=True),
 )
 MASK = (File("mask", "desc-brain_mask.nii.gz", {"Description": "Brain mask.", "Type": "Brain"}),)
-PREPROC = (
-    *series("preproc", "Denoised, and corrected for motion and eddy currents but not susceptibility."),
-    File("motion_tsv", "desc-motion_timeseries.tsv", _MOTION_COLUMNS),
+FIELD = (
+    File("fieldmap", "desc-preproc_fieldmap.nii.gz", optional=True, fields={
+        "Description": "The susceptibility field in the corrected head. A scan with the direction j shows a "
+                       "point at +field × TotalReadoutTime voxels.", "Units": "Hz"}),
 )
+RESAMPLED = series("preproc", "Denoised, and resampled once for the corrections that this sidecar lists.")
+PREPROC = (*RESAMPLED, File("motion_tsv", "desc-motion_timeseries.tsv", _MOTION_COLUMNS))
 TENSOR = (
     dwimap("tensor", "fa", "Fractional anisotropy."),
     dwimap("tensor", "md", "Mean diffusivity.", Units=_DIFFUSIVITY),

@@ -32,6 +32,7 @@ class Settings:
     database_dir: Path | None = None
     derivatives: tuple[Path, ...] = ()
     ignore_phase: bool = False
+    ignore_fieldmaps: bool = False
     combine_runs: bool = False
 
     method: str = "kpca"

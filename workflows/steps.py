@@ -138,16 +138,26 @@ _TABLE = (
          needs="", spans=Span("parts", "dwi bval bvec sigma audit"),
          sections={"Merging": "metadata"}, series=("merged",),
          methods="The denoised runs were matched in gain and joined into one series.", copies=2.2),
+    Step("field", "distortion:init_field_node", title="estimate the distortion",
+         needs="dwi bval bvec", spans=Span("opposed", "dwi bval bvec"),
+         writes=files.FIELD, sections={"DistortionCorrection": "metadata"}, microseconds=(20, 0.1, 0)),
+    Step("fields", "distortion:init_fields_node", title="gather the runs' fields",
+         needs="", spans=Span("parts", "distortion field.metrics field.metadata field.warnings"),
+         sections={"DistortionCorrection": "metadata"}, series=("merged",), copies=0),
     Step("mask", "scan:init_mask_node", title="outline the brain",
          needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3,
          methods="Unless a mask was given, the brain was outlined by thresholding the geometric mean of the "
                  "b=0 and the weighted images against the brain nearby, and by morphological operations."),
     Step("motion", "motion:init_motion_wf", title="correct motion",
-         needs="dwi bval bvec mask",
+         needs="dwi bval bvec mask", may_use="distortion",
          writes=files.PREPROC, sections={"MotionCorrection": "metadata"}, series=_BOTH,
          wanted=lambda settings, check: settings.motion_correction and not settings.denoise_only,
          obstacle=motion_skip_reason,
          backends=Backends("FSL", ("flirt",), automatic=False), copies=2.5, microseconds=(0, 1.2, 0)),
+    # Only in place of "motion", which also does this.
+    Step("unwarp", "motion:init_unwarp_node", title="correct distortion",
+         needs="dwi bval bvec mask distortion", writes=files.RESAMPLED, series=_BOTH, copies=2.0,
+         microseconds=(0, 0.3, 0)),
     Step("agreement", "runs:init_agreement_node", title="compare the merged runs",
          needs="dwi bval bvec volumes", series=("merged",)),
     Step("select", "scan:init_select_node", title="choose volumes to fit",
@@ -182,7 +192,7 @@ _TABLE = (
     Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",
-         may_use="audit matrices fa md v1 wm_mask gm_mask peaks",
+         may_use="audit distortion matrices fa md v1 wm_mask gm_mask peaks",
          writes=files.COMPARISON, wanted=lambda settings, check: settings.compare, copies=6.0),
 )
 # fmt: on
@@ -194,7 +204,7 @@ OWN_TAILS = sorted({tail for step in _TABLE for file in step.writes for tail in 
 
 
 def choose_steps(
-    settings: Settings, check: RunCheck, series: str = "run"
+    settings: Settings, check: RunCheck, series: str = "run", *, has_field: bool = False
 ) -> tuple[tuple[str, ...], dict[str, str]]:
     """Give the steps in their order, and the reason for each that the data rules out."""
     assert check.table is not None
@@ -208,6 +218,10 @@ def choose_steps(
     if reasons.get("tensor", "not wanted"):
         reasons.pop("select", None)
         reasons.pop("checks", None)
+    if not has_field:
+        reasons = {name: reason for name, reason in reasons.items() if name not in ("field", "fields")}
+    if not has_field or not reasons.get("motion", "not wanted"):
+        del reasons["unwarp"]
     steps = tuple(name for name, reason in reasons.items() if not reason)
     skipped = {name: reason for name, reason in reasons.items() if reason}
     return register_first(steps) if settings.register_first and "motion" in steps else steps, skipped
@@ -215,7 +229,7 @@ def choose_steps(
 
 def register_first(names: Sequence[str]) -> tuple[str, ...]:
     """Reorder steps as the paper has them, with the mask and motion correction before denoising."""
-    early = ("mask", "motion")
+    early = [name for name in names if name in ("field", "mask", "motion")]
     others = [name for name in names if name not in (*early, "restore")]
     place = others.index("denoise")
     return (*others[:place], *early, *others[place:])
@@ -235,10 +249,10 @@ def rows(names: Sequence[str]) -> list[Step]:
         # Nor does its head still lie where it was found.
         table["denoise"] = replace(table["denoise"], may_use="")
         table["motion"] = replace(STEPS["motion"], writes=())
-    if "motion" in names:
+    for name in {"motion", "unwarp"}.intersection(names):
         # The stored mask is the corrected head's, and holds only the voxels that can be fitted.
         table["mask"] = replace(table["mask"], writes=())
-        table["motion"] = replace(table["motion"], writes=table["motion"].writes + files.MASK)
+        table[name] = replace(table[name], writes=table[name].writes + files.MASK)
     if "merge" in names:
         # The head may lie elsewhere in the other runs, until motion correction brings it here.
         table["mask"] = replace(table["mask"], needs="dwi=first_dwi bval=first_bval bvec=first_bvec")

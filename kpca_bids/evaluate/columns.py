@@ -119,6 +119,15 @@ _COLUMNS = {
     "fd_radius": Column("Radius", "The radius at which rotations count: 50, or less if small.", "mm"),
     "eddy_mean": Column("Eddy distortion", "The weighted volumes' mean eddy-current distortion.", "mm"),
     "corrected_volumes": Column("Corrected volumes", "The number of volumes that registration moved."),
+    "distortion_corrected": Column("Distortion corrected", "1 if susceptibility distortion was, else 0."),
+    "distortion_reason": Column("Distortion not corrected because", "Why it was not."),
+    "distortion_left": Column(
+        "Mismatch left",
+        "The share of the mismatch between the two encodings' weighted images that the field leaves. They "
+        "took no part in its estimate.",
+    ),
+    "distortion_left_b0": Column("Mismatch left, b=0", "The same in the images that it was fitted to."),
+    "distortion_max": Column("Largest distortion", "How far the correction moved tissue at most.", "mm"),
     "fa_wm": Column("White-matter FA", "The median fractional anisotropy in the white-matter mask."),
     "md_wm": Column("White-matter MD", "The median mean diffusivity in the white-matter mask.", "µm²/ms"),
     "neighbour_correlation": Column(

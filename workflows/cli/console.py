@@ -103,7 +103,16 @@ def show_summary(plan: Plan, progress: Progress, log: Path) -> None:
 def _show_verdicts(plan: Plan, failures: Sequence[str]) -> None:
     """Name the runs that are no plain success, whether this call did them or an earlier one."""
     stems = [run.run.stem for run in plan.runs if run.steps and run.run.stem not in failures]
-    records = (read_record(names.qc(plan.settings.out_dir, stem)) for stem in stems)
+    records = [read_record(names.qc(plan.settings.out_dir, stem)) for stem in stems]
+    by_reason: dict[str, list[str]] = {}
+    for stem, record in zip(stems, records, strict=True):
+        if "distortion_corrected" in record and not plan.settings.denoise_only:
+            by_reason.setdefault(record.get("distortion_reason") or "", []).append(stem)
+    for reason, named in sorted(by_reason.items()):
+        words = "Distortion not corrected" if reason else "Distortion corrected"
+        CONSOLE.info(
+            "%s: %s (%s)%s", words, _count(len(named), "run"), _some(named), reason and f". {reason}"
+        )
     outcomes = [judge(record).outcome for record in records]
     for outcome, words in {"repaired": "Repaired", "check": "Check before use"}.items():
         if named := [stem for stem, own in zip(stems, outcomes, strict=True) if own == outcome]:

@@ -19,7 +19,8 @@ def parse_settings(argv: Sequence[str] | None = None) -> Settings:
     """Read a command line. Options that are not given keep the defaults of `Settings`."""
     given = vars(_parser().parse_args(argv))
     given.pop("notrack", None)
-    given["ignore_phase"] = "phase" in given.pop("ignore", ())
+    ignored = given.pop("ignore", ())
+    given |= {"ignore_phase": "phase" in ignored, "ignore_fieldmaps": "fieldmaps" in ignored}
     for name, prefix in (("participants", "sub-"), ("sessions", "ses-")):
         given[name] = tuple(dict.fromkeys(label.removeprefix(prefix) for label in given.get(name, ())))
     given["derivatives"] = tuple(given.get("derivatives", ()))
@@ -74,8 +75,9 @@ def _add_selection(add: _Add) -> None:
         help="PyBIDS index to use; it is made if absent")
     add("-d", "--derivatives", type=_named_path, nargs="+", action="extend", metavar="[NAME=]DIR",
         help="folders with your own brain masks, as sub-X/[ses-Y/]dwi/<run>_desc-brain_mask.nii.gz")
-    add("--ignore", nargs="+", action="extend", choices=("phase",),
-        help="use the magnitude alone, even where there is a phase")
+    add("--ignore", nargs="+", action="extend", choices=("phase", "fieldmaps"),
+        help="phase: use the magnitude alone, even where there is a phase; "
+        "fieldmaps: do not correct susceptibility distortion")
     add("--combine-runs", action="store_true",
         help="treat a session's runs on one grid as one acquisition, as if they shared a MultipartID: "
         "denoise them together where that helps, and also fit one set of models to them")

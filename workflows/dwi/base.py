@@ -87,6 +87,7 @@ def step_options(step: str, plan: RunPlan, recipe: Recipe, nthreads: int) -> dic
         "phase_units": run.phase_units,
         "ignore_phase": run.ignore_phase,
         "repeats": plan.repeats,
+        "distortion": plan.distortion,
         "parts": [part.stem for part in plan.parts],
         "fitted": plan.check.fitted,
         "register_first": plan.registers_first,

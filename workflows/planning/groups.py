@@ -22,17 +22,20 @@ from kpca_bids.io.scan import load_signal
 
 from ..settings import Settings
 from ..steps import choose_steps
+from .fields import plan_fields
 from .run_plan import RunPlan
 
 
 def plan_groups(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
-    """Tell a subject's runs of their groups, and add a plan for each merged series."""
+    """Tell a subject's runs of their fields and groups, and add a plan for each merged series."""
+    plans = plan_fields(settings, plans)
     usable = {plan.run: plan for plan in plans if plan.state == "todo"}
     grouping = group_runs(
         {run: plan.check for run, plan in usable.items()},
         combine=settings.combine_runs,
         merge=settings.uses_groups and not settings.denoise_only,
         distorted=lambda one, two: _distortion_differs(usable[one], usable[two]),
+        corrected={run: plan.opposed for run, plan in usable.items() if plan.distortion.pair},
     )
     groups = {run: tuple(usable[one] for one in runs) for runs in grouping.together for run in runs}
     notices = grouping.notices
@@ -47,11 +50,11 @@ def plan_groups(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
         checks = [usable[part].check for part in parts]
         table = join_tables([check.table for check in checks if check.table])
         check = RunCheck("ok", shape=(*checks[0].shape[:3], len(table.bvals)), table=table)
-        steps, skipped = choose_steps(settings, check, "merged")
-        warnings = _missing_parts(run, plans)
-        planned.append(
-            RunPlan(run, check, "todo", "", steps, skipped, warnings, group=groups[parts[0]], parts=parts)
-        )
+        fields = [usable[part].distortion for part in parts]
+        distortion = replace(fields[0], pair=tuple(source for one in fields for source in one.pair))
+        steps, skipped = choose_steps(settings, check, "merged", has_field=bool(distortion.pair))
+        merged = RunPlan(run, check, "todo", "", steps, skipped, _missing_parts(run, plans), parts=parts)
+        planned.append(replace(merged, group=groups.get(parts[0], ()), distortion=distortion))
     return planned
 
 

@@ -19,6 +19,7 @@ WORKER_GB = 0.5
 # A thread of any step but the denoiser works on one volume, with float64 coordinates and splines.
 _VOLUMES_A_THREAD = 16
 _OVERHANG = 0.25  # of the data: what the head's frame holds beyond the grid, after moves of a voxel or two
+_FIELD_VOLUMES = 100  # the images, derivatives and search directions of the field's fit
 _MOST_THREADS = 16  # more hardly speed a step up
 
 
@@ -34,6 +35,10 @@ def step_gb(run: RunPlan, step: str, settings: Settings, threads: int) -> float:
         held = WORKER_GB + (copies + _OVERHANG) * volumes * volume_gb
         least, usual = (held + size for size in _slabbed_gb((*grid, volumes), settings, threads))
         return max(least, min(usual, settings.mem_gb))
+    if step == "field":
+        # It reads one other series at a time, beside the run's own.
+        others = max(math.prod(source.shape) for source in run.distortion.pair) / math.prod(grid)
+        return WORKER_GB + (STEPS[step].copies * (volumes + others) + _FIELD_VOLUMES) * volume_gb
     copies += STEPS[step].copies * (2 if step == "check" and run.check.is_complex else 1)
     return WORKER_GB + (copies * volumes + _VOLUMES_A_THREAD * threads) * volume_gb
 
@@ -80,8 +85,8 @@ def _slabbed_gb(shape: tuple[int, ...], settings: Settings, threads: int) -> lis
 
 
 def _independent(runs: Sequence[RunPlan]) -> int:
-    """Count the runs that are to do. Those that share a denoiser count as one."""
-    return len({run.group or run for run in runs if run.state == "todo"})
+    """Count the runs that can start at once. Those that share a denoiser count as one."""
+    return len({run.group or run for run in runs if run.state == "todo" and not run.parts})
 
 
 def _hungriest(runs: Sequence[RunPlan], settings: Settings) -> list[RunPlan]:

@@ -17,7 +17,14 @@ from .run_plan import RunPlan
 
 _LIBRARIES = ("numpy", "scipy", "nibabel", "nipype", "pybids")
 #: These leave the denoised series as it is, so ``--denoise-only`` has no say in them.
-MODEL_OPTIONS = ("denoise_only", "motion_correction", "tensor_fit", "backends", "own_masks")
+MODEL_OPTIONS = (
+    "denoise_only",
+    "motion_correction",
+    "ignore_fieldmaps",
+    "tensor_fit",
+    "backends",
+    "own_masks",
+)
 # These only add files, so a call without them asks for less.
 _EXTRAS = ("compare", "parameter_maps")
 
@@ -77,7 +84,7 @@ class Recipe:
         if self.settings.denoise_only:
             return [*MODEL_OPTIONS, *extras]
         # A comparison takes each run alone, so it lacks the group that this call asks for.
-        return [name for name in extras if not (name == "compare" and plan and plan.group)]
+        return [name for name in extras if not (name == "compare" and plan and (plan.group or plan.opposed))]
 
 
 def make_recipe(settings: Settings) -> Recipe:

@@ -34,6 +34,7 @@ def new_record(plan: RunPlan, recipe: Recipe, status: str) -> Row:
         "backends": [f"{step}: {program}" for step, program in recipe.programs.items() if step in plan.steps],
         "skipped_steps": [f"{step}: {reason}" for step, reason in plan.skipped_steps.items()],
         "warnings": list(plan.warnings),
+        **({"distortion_corrected": 0, "distortion_reason": why} if (why := plan.distortion.reason) else {}),
         **({"combined_runs": [part.stem for part in plan.parts]} if plan.parts else {}),
     }
 

@@ -78,6 +78,8 @@ def filtered_out(settings: Settings, selected: list[Run]) -> list[Run]:
     used = {root / name for manifest in _results_using(settings, selected) for name in manifest.images}
     images = [path for path in used if path.parent.name == "dwi" and path.exists() and not is_ignored(path)]
     runs = assemble_runs(root, images, ignore_phase=settings.ignore_phase)
+    # One without results only lent its b=0 image to a field.
+    runs = [run for run in runs if names.qc(settings.out_dir, run.stem).exists()]
     return [run for run in runs if run.stem not in {one.stem for one in selected}]
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from kpca_bids.io.bids.fieldmaps import FieldSources
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck
 
@@ -30,6 +31,8 @@ class RunPlan:
         The runs that go to the denoiser together, as each would be planned alone. Empty for a single run.
     parts
         The runs that a merged series consists of. Its own `run` has only a name and a sidecar.
+    distortion, opposed
+        The images that give its field, and the other runs of this call among them.
     noise_map, masks
         The user's own.
     noise_method, rician
@@ -54,6 +57,8 @@ class RunPlan:
     rician: bool = False
     input_digest: str = ""
     fingerprint: str = ""
+    distortion: FieldSources = field(default_factory=FieldSources)
+    opposed: tuple[Run, ...] = ()
 
     @property
     def sources(self) -> list[Path]:

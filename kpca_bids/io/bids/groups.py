@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from functools import cache
 from itertools import count
 
+from networkx import Graph, connected_components
+
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids.encoding import ECHO_TOLERANCE
@@ -45,11 +47,15 @@ def group_runs(
     combine: bool = False,
     merge: bool = True,
     distorted: Callable[[Run, Run], bool] = lambda one, two: False,
+    corrected: Mapping[Run, Sequence[Run]] | None = None,
 ) -> Grouping:
     """Group the usable runs that share a ``MultipartID`` or, with `combine`, a session.
 
     `distorted` compares the images of two runs. It is asked only if a sidecar lacks the phase encoding.
+    `corrected` lists the runs whose distortion will be corrected, each with the runs that give its field.
+    Those form one series with it even without a ``MultipartID``, but are not denoised with it.
     """
+    partners = corrected or {}
     grouping, series, distorted = Grouping(), [], cache(distorted)
 
     def split(
@@ -72,7 +78,9 @@ def group_runs(
     def other_model(one: Run, two: Run) -> str:
         if checks[one].fitted is not None or checks[two].fitted is not None:
             return "one holds planar or spherical encoding, or several echo times"
-        if reason := _other_acquisition(one, two):
+        if (one in partners) != (two in partners):
+            return "the distortion of only one is corrected"
+        if reason := _other_contrast(one, two) if one in partners else _other_acquisition(one, two):
             return reason
         stated = all(run.metadata.get("PhaseEncodingDirection") for run in (one, two))
         if not stated and distorted(*sorted((one, two), key=lambda run: run.stem)):
@@ -86,6 +94,13 @@ def group_runs(
         for runs in split(family, other_kind, "not-combined", "combined with"):
             grouping.together.append(tuple(runs))
             series += split(runs, other_model, "not-merged", "merged into one series with") if merge else []
+    for runs in _opposed_sets(partners) if merge and not combine else ():
+        series += split(
+            runs,
+            lambda *both: _other_grid(*both) or other_model(*both),
+            "not-merged",
+            "merged into one series with",
+        )
     for runs, stem in zip(series, _name(series), strict=True):
         first = runs[0]
         common = {k: v for k, v in first.metadata.items() if all(run.metadata.get(k) == v for run in runs)}
@@ -102,6 +117,18 @@ def is_part(run: Run, others: Sequence[Run], *, combine: bool = False) -> bool:
         and not (_other_acquisition(run, other) or _other_grid(run, other))
         for other in others
     )
+
+
+def _opposed_sets(partners: Mapping[Run, Sequence[Run]]) -> list[list[Run]]:
+    """Join the runs that give each other their fields, unless a ``MultipartID`` says where one belongs."""
+    free = [run for run in partners if not run.metadata.get("MultipartID")]
+    graph = Graph()
+    for run in free:
+        others = (other for other in partners[run] if other in free)
+        graph.add_edges_from(
+            (run, one) for one in others if _acquisition(one, True) == _acquisition(run, True)
+        )
+    return [[run for run in free if run in joined] for joined in connected_components(graph)]
 
 
 def _acquisition(run: Run, combine: bool) -> object:
@@ -132,26 +159,30 @@ def _other_grid(one: Run, two: Run) -> str:
 
 
 def _other_acquisition(one: Run, two: Run) -> str:
-    def both(name: str) -> list[object]:
-        return [run.metadata.get(name) for run in (one, two)]
-
-    def differs(name: str, tolerance: float) -> bool:
-        values = [value[0] if isinstance(value, list) and value else value for value in both(name)]
-        numbers = [value for value in values if isinstance(value, int | float)]
-        return len(numbers) == 2 and not math.isclose(*numbers, rel_tol=tolerance)
-
     # The labels count even against the sidecars, since both runs may inherit one that suits only the first.
     # Those that count directions, such as dir-98 and dir-99, say nothing of the encoding.
     labels = [_entities(run).get("dir", "").lower().strip("0123456789") for run in (one, two)]
-    encodings = [both("PhaseEncodingDirection"), both("PhaseEncodingAxis"), (labels[0], labels[1])]
+    fields = ("PhaseEncodingDirection", "PhaseEncodingAxis")
+    encodings = [*([run.metadata.get(name) for run in (one, two)] for name in fields), labels]
     if any(first and second and first != second for first, second in encodings):
         return "their phase encodings differ, and their distortion is not corrected"
-    if differs("TotalReadoutTime", _READOUT_TOLERANCE):
+    if _differs(one, two, "TotalReadoutTime", _READOUT_TOLERANCE):
         return "their readout times differ, and so does their distortion"
+    return _other_contrast(one, two)
+
+
+def _other_contrast(one: Run, two: Run) -> str:
     other_echo = _entities(one).get("echo") != _entities(two).get("echo")
-    if other_echo or differs("EchoTime", ECHO_TOLERANCE) or differs("InversionTime", ECHO_TOLERANCE):
+    if other_echo or any(_differs(one, two, name, ECHO_TOLERANCE) for name in ("EchoTime", "InversionTime")):
         return "their echo or inversion times differ, and so does their contrast"
     return ""
+
+
+def _differs(one: Run, two: Run, name: str, tolerance: float) -> bool:
+    both = (run.metadata.get(name) for run in (one, two))
+    values = [value[0] if isinstance(value, list) and value else value for value in both]
+    numbers = [value for value in values if isinstance(value, int | float)]
+    return len(numbers) == 2 and not math.isclose(*numbers, rel_tol=tolerance)
 
 
 def _name(series: list[list[Run]]) -> list[str]:

@@ -27,6 +27,7 @@ _TEXT_COLUMNS = frozenset(
     {
         "status",
         "cause",
+        "distortion_reason",
         "fingerprint",
         "image_hash",
         "results_version",
