@@ -79,7 +79,7 @@ _COLUMNS = {
     ),
     "noise_reduction": Column(
         "Noise reduction",
-        "The factor by which the noise fell. Averaging its square in scans would do as much.",
+        "The factor by which the noise fell. It does not count lost signal, as the error left does.",
     ),
     "signal_kept_order2": Column("Anisotropy kept", _KEPT.format(2, "a tensor's anisotropy")),
     "signal_kept_order4": Column(

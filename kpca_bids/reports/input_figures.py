@@ -111,7 +111,7 @@ def motion_figure(motion: Mapping[str, Array]) -> Figure:
     turns = [Line.through(axis, volumes, np.degrees(motion[f"rot_{axis}"])) for axis in "xyz"]
     return Figure(
         "Motion",
-        "How far the brain lay from its first position (absolute) and from that in the volume before "
+        "How far the brain lay from its place in the reference volume (absolute) and in the one before "
         "(relative), and how far eddy currents displaced each volume.",
         "Steps or spikes larger than a voxel.",
         priority=6,

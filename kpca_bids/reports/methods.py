@@ -67,7 +67,8 @@ Record = tuple[Row, Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class Account:
-    """What was done to `runs`, in words for a paper, and by which software."""
+    """What was done to `runs`, in words for a paper (processing, then quality control), and by which "
+    "software."""
 
     runs: list[str]
     paragraph: str
@@ -103,8 +104,10 @@ def describe_methods(out_dir: Path, rows: Mapping[str, Row], *, study: bool = Fa
     accounts = []
     for (protocol, settings), members in sorted(alike.items(), key=lambda item: -len(item[1])):
         sidecars = [done for _, done in members.values()]
-        sentences = [_acquisition(protocol, sidecars), *_pool([_sentences(*one) for one in members.values()])]
-        text = " ".join([*sentences, *(_study([rows[stem] for stem in members]) if study else ())])
+        sentences = [_acquisition(protocol, sidecars), *_pool(list(map(_processing, sidecars)))]
+        quality = _pool([_quality(*one) for one in members.values()])
+        quality += _study([rows[stem] for stem in members]) if study else ()
+        text = "\n".join(" ".join(part) for part in (sentences, quality) if part)
         software = list(dict.fromkeys(entry for done in sidecars for entry in _software(done)))
         software += [("Every option", f"logs/settings/{settings}.json")] * bool(settings)
         cited = [entry for words, entry in REFERENCES.items() if words in text]
@@ -178,7 +181,7 @@ def _from_raw(row: Row, done: Mapping[str, Any], runs: Mapping[str, Record]) -> 
     return first[0], {**done, "Denoising": first[1]["Denoising"], "Steps": before | done.get("Steps", {})}
 
 
-def _sentences(row: Row, done: Mapping[str, Any]) -> Iterator[str]:
+def _processing(done: Mapping[str, Any]) -> Iterator[str]:
     version = done.get("PipelineVersions", {}).get("kpca-bids", "")
     yield (
         f"The images were processed with kpca-bids {version}, which uses Nipype (Gorgolewski et al., 2011), "
@@ -193,6 +196,9 @@ def _sentences(row: Row, done: Mapping[str, Any]) -> Iterator[str]:
     }
     for step, sentence in (done.get("Steps") or _released_steps(done)).items():
         yield from writers[step](done) if step in writers else filter(None, [sentence])
+
+
+def _quality(row: Row, done: Mapping[str, Any]) -> Iterator[str]:
     if "md_wm" in row:
         yield (
             "For quality control, white matter was taken as the voxels with an FA of at least 0.2 (less in "
@@ -269,7 +275,7 @@ def _corrections(done: Mapping[str, Any]) -> Iterator[str]:
         return
     tool = _tool(step, " with FSL's FLIRT (Jenkinson et al., 2012)", "")
     # Release 0.1.0 applied every transform, and did not list them.
-    check = " A transform was applied only if it fitted better than none." * ("CorrectedVolumes" in step)
+    check = " A transform was applied only where a test favoured it over none." * ("CorrectedVolumes" in step)
     yield (
         f"Head motion and eddy currents were corrected by 12-parameter affine registration{tool}, of each "
         f"volume to a prediction of its own contrast and of each shell to a reference b=0 volume.{check}"
