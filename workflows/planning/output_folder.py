@@ -30,7 +30,8 @@ _PYBIDS_CONFIG = Path(__file__).with_name("layout_config.json")
 _IGNORED = (
     "*_dwimap.*",  # a draft extension (BEP016)
     *("*.bval", "*.bvec"),  # BIDS 1.11 has no rule for a derivative's gradient table
-    *("*_qc.*", "*_timeseries.*", "*.html", "group_dwi.*", "figures", "logs", _PYBIDS_CONFIG.name),
+    *("*_qc.*", "*_timeseries.*", "*_slices.*"),
+    *("*.html", "group_dwi.*", "figures", "logs", _PYBIDS_CONFIG.name),
 )
 
 

@@ -33,7 +33,8 @@ def test_the_files_are_those_documented(study):
     expected = {f"model-{name}_dwimap{end}" for name in maps for end in (".nii.gz", ".json")}
     for series in ("denoised", "preproc"):
         expected |= {f"desc-{series}_dwi{end}" for end in (".nii.gz", ".json", ".bval", ".bvec")}
-    expected |= {"desc-brain_mask.nii.gz", "desc-brain_mask.json", "desc-image_qc.tsv"}
+    expected |= {"desc-brain_mask.nii.gz", "desc-brain_mask.json", "desc-image_qc.tsv", "desc-image_qc.json"}
+    expected |= {"desc-bad_slices.tsv", "desc-bad_slices.json"}
     expected |= {"label-WM_mask.nii.gz", "label-WM_mask.json"}
     expected |= {"desc-motion_timeseries.tsv", "desc-motion_timeseries.json"}
     folder = names.run_folder(study.out, STEM)
@@ -118,7 +119,7 @@ def test_the_input_is_untouched_and_no_work_is_left(study):
 
 def test_the_graph_shows_the_pipeline(study):
     graph = (study.out / "logs" / "sub-01_workflow.dot").read_text()
-    assert re.search(r"_denoise -> \w+_restore\b", graph)
+    assert re.search(r"_denoise\w* -> \w+_restore\b", graph)
 
 
 def test_the_group_table_lists_the_run(study):

@@ -68,7 +68,7 @@ def test_a_call_killed_at_every_step_in_turn_gives_the_same_result(tmp_path):
 def test_a_purged_or_damaged_work_folder_is_recomputed(clean, tmp_path):
     participant(clean.bids, tmp_path, status=1, fault=faults.before_step("record", faults.fail))
     next(tmp_path.glob(".work/**/*_denoised.nii.gz")).unlink()
-    next(tmp_path.glob(".work/**/check/result_check.pklz")).write_bytes(b"\x1f\x8b")
+    next(tmp_path.glob(".work/**/*__check/result_*check.pklz")).write_bytes(b"\x1f\x8b")
     participant(clean.bids, tmp_path)
     assert results(tmp_path) == clean.results
 
@@ -111,7 +111,7 @@ def test_a_signal_leaves_no_process_and_a_rerun_finishes(clean, tmp_path, number
     [
         (
             faults.disk_full_at("param-sigma_dwimap.nii.gz"),
-            "No space left on device: '{}/sub-01/dwi/sub-01_model-noise",
+            "No space left on device: '{}/sub-01/.partial-sub-01/sub-01/dwi/sub-01_model-noise",
         ),
         (faults.file_size_limit(20_000), "File too large"),
     ],
