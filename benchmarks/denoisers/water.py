@@ -9,7 +9,7 @@ from kpca_bids.arrays import Array
 
 from .commands import KPCA, Runner, print_header, print_row, read_scan
 
-# Shells up to this b-value stand clear of the floor, and give the decay.
+# The weighted shells up to this b-value stand clear of the floor, and give the decay.
 CLEAR_B = 1000
 
 
@@ -23,10 +23,13 @@ def run(runner: Runner, path: Path) -> None:
     def means(data: Array) -> Array:
         return np.array([data[inside][:, shells == b].mean(dtype=float) for b in values])
 
-    raw, clear = means(scan.data), values <= CLEAR_B
+    raw, clear = means(scan.data), (values > 0) & (values <= CLEAR_B)
     decay = np.exp(np.polyval(np.polyfit(values[clear], np.log(raw[clear]), 1), values))
     print_header("Mean signal in a bottle of water", "", *(f"b={b:g}" for b in values))
-    rows = {f"The decay up to b={values[clear].max():g} predicts": decay, "raw": raw}
+    rows = {
+        f"The decay from b={values[clear].min():g} to {values[clear].max():g} predicts": decay,
+        "raw": raw,
+    }
     both = Runner(runner.commands | {"kpca --rician": f"{KPCA} --rician"}, runner.threads, runner.cache)
     for name, row in rows.items():
         print_row(name, *(f"{value:.1f}" for value in row))

@@ -227,7 +227,7 @@ class _Request:
 def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array | None) -> DenoiseResult:
     """Map the noise and denoise in the head's frame, and then remove the noise floor."""
     with aligned(job, head.frame, wanted if given is None else wanted & (given > 0)) as (inner, region):
-        inner, found = noise.survey(inner, request.rician)
+        inner, found = noise.survey(inner, request.rician, request.like.get("volume_scales"))
         grid = found.interleaving
         sigma, spread, chosen = _map_and_denoise(
             inner, request, found, grid.apart(region), None if given is None else grid.apart(given)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.correct.motion.frame import HeadFrame
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.noise.rician import expected_magnitude
@@ -145,6 +146,14 @@ def test_a_restless_head_is_measured_truly_in_its_own_frame(method):
     stated = measured.found["error_left"].uncertainty
     assert stated < 0.12
     assert_true(measured, aligned, frame.aligned(denoised), tolerance=TOLERANCE | {"error_left": stated})
+
+
+def test_replaced_slices_do_not_pass_for_quiet_volumes():
+    phantom = make_phantom((40, 48, 26), shells={1000: 20})
+    phantom.data[:, :, 8:18:3, 6::6] *= 0.3
+    assert len(find_bad_slices(phantom.data, axis=2).mend(phantom.data)) == 12
+    measured, result = run(phantom, poses=np.zeros((22, 6)))
+    assert_true(measured, phantom, result.data)
 
 
 def test_a_run_is_measured_with_the_runs_that_it_was_denoised_with():

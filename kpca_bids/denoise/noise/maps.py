@@ -52,9 +52,12 @@ class Survey:
         return sigma if self.floor_factor is None else sigma / self.floor_factor
 
 
-def survey(job: Job, rician: bool) -> tuple[Job, Survey]:
+def survey(job: Job, rician: bool, known_scales: Array | None = None) -> tuple[Job, Survey]:
     """Survey the noise. An interpolated image is taken apart, in place, and both results follow it."""
-    scales = estimate_scales(job.data, job.volumes, job.screening)
+    if known_scales is None:
+        scales = estimate_scales(job.data, job.volumes, job.screening)
+    else:
+        scales = np.asarray(known_scales, float)[job.volumes]
     eigen = eigen_noise.estimate(job, scales)
     x, y, z = (round(float(value), 4) for value in eigen.lags[:, 0])
     interleaving = Interleaving.find(eigen.lags, eigen.sigma.shape)

@@ -93,7 +93,7 @@ class Bench:
 
     def _plant(self, noisy: Array, mosaic: Mosaic) -> tuple[tuple[Array, ...], Array]:
         cubes = find_cubes(mosaic.cut(self.brain), mosaic.core & bool(self._orders.fourth.size))
-        return cubes, turn_crossings(noisy, cubes, self._bvecs, np.median(self.noise.sigma[self.brain]))
+        return cubes, turn_crossings(noisy, cubes, self._bvecs, mosaic.cut(self.noise.sigma))
 
     def _estimate(
         self, denoised: Array, probed: dict[str, Array], shift: dict[str, Array] | None, crossings: Array

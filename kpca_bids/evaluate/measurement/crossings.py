@@ -9,7 +9,7 @@ from scipy import ndimage
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.measurement.probe import admissible
 
-# The change's root mean square, in σ: below the noise of one voxel, and clear of the noise of a cube.
+# The change's root mean square, over the cubes' median σ: below the noise of a voxel, and clear of a cube's.
 STRENGTH = 0.4
 # Cubes of 3×3×3 voxels this far apart do not meet in a denoiser's window.
 _SPACING = 8
@@ -27,12 +27,13 @@ def find_cubes(brain: Mask, core: Mask) -> tuple[Array, ...]:
     return tuple((centres[room[tuple(centres.T)]][:, None] + np.array([*np.ndindex(3, 3, 3)]) - 1).T.mT)
 
 
-def turn_crossings(noisy: Array, cubes: tuple[Array, ...], bvecs: Array, sigma: float) -> Array:
+def turn_crossings(noisy: Array, cubes: tuple[Array, ...], bvecs: Array, sigma: Array) -> Array:
     """Return `noisy` with a crossing turned in each cube, in a plane of its own. `bvecs` are zero at b=0."""
     planes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(cubes[0]), 3, 2)))[0]
     u, v = np.moveaxis(bvecs @ planes, 2, 0)
     change = u**4 + v**4 - 6 * u**2 * v**2
-    change *= STRENGTH * sigma / np.sqrt(np.square(change).sum(1, keepdims=True) / bvecs.any(axis=1).sum())
+    size = STRENGTH * np.median(sigma[cubes]) if len(change) else 0
+    change *= size / np.sqrt(np.square(change).sum(1, keepdims=True) / bvecs.any(axis=1).sum())
     planted = noisy.copy(order="F")
     planted[cubes] += admissible(change[:, None], noisy[cubes])
     return planted

@@ -77,6 +77,9 @@ def measure_method(
     if len(others) != len(parameters.get("denoised_with", ())):
         return Measurement.refused("the runs that were denoised with it are not at hand")
 
+    # A few blocks may hold too many replaced slices, which have no noise of their own, to find these alike.
+    like = {**parameters, "volume_scales": np.concatenate([scales, *map(np.ones_like, bvals[1:])])}
+
     def denoise_stack(images: list[Array]) -> list[Array]:
         stack = replace(mosaic, boxes=mosaic.boxes * len(images))
         result = denoise(
@@ -93,7 +96,7 @@ def measure_method(
             seed=parameters["seed"],
             nthreads=nthreads,
             overwrite=True,
-            like=parameters,
+            like=like,
         )
         own = result.data[..., : len(shells)]
         return np.split(
