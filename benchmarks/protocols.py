@@ -1,4 +1,4 @@
-"""Joint against separate denoising, and unringing against mrdegibbs. See docs/benchmarks/protocols.md."""
+"""Joint against separate denoising, and unringing against mrdegibbs."""
 
 import argparse
 import resource
@@ -19,7 +19,6 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.correct.unringing import unring
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.joint import Series, denoise_runs, join
-from kpca_bids.denoise.matching import displacement, like_images
 from kpca_bids.evaluate.phantom.noise import unit_noise
 from kpca_bids.evaluate.phantom.protocols import make_protocol
 from kpca_bids.io.bids.names import beside
@@ -29,6 +28,7 @@ from kpca_bids.io.scan import Scan, load_scan
 from kpca_bids.models.mask import brain_mask
 
 TWO_SHELLS, ONE_SHELL = {1000: 12, 2000: 36}, {1000: 30}
+SLICES = 24  # of each real scan, which keeps the benchmark short
 # The options of both runs, and those that the second has instead.
 PHANTOMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Still, 14 + 38 volumes": ({}, {}),
@@ -51,7 +51,7 @@ PHANTOMS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "Correlated noise in the second": ({}, {"noise_correlation": (0.4, 0.4, 0)}),
     **{
         f"Moved by {far:g} voxels": ({"protocol": "moved", "displacement": far}, {})
-        for far in (0.25, 0.5, 0.75, 1.5, 3)
+        for far in (0.25, 0.75, 1.5, 3)
     },
     "Moved by 0.5 voxels, SNR 50": ({"protocol": "moved", "displacement": 0.5, "snr": 50}, {}),
     "Moved by 0.5 voxels, magnitudes": ({"protocol": "moved", "displacement": 0.5, "noise": "rician"}, {}),
@@ -77,15 +77,11 @@ class Case:
 
 
 def compare(case: Case) -> None:
-    """Print each run's error in its weighted volumes, over that of denoising it alone."""
+    """Print each run's weighted error, denoised together, over that of denoising it alone."""
     runs, brain = case.runs, case.brain
     apart = [denoise(run.data, run.table.bvals, nthreads=1) for run in runs]
-    scales = [float(np.median(one.sigma[brain] / apart[0].sigma[brain])) for one in apart]
-    whole = join(runs, scales)
-    forced = np.split(
-        denoise(whole.data, whole.table.bvals, nthreads=1).data, [runs[0].data.shape[3]], axis=3
-    )
     chosen = denoise_runs(runs, nthreads=1)
+    together = bool(chosen[0].parameters["denoised_with"])
 
     def ratios(results: Sequence[Array]) -> str:
         errors = [
@@ -97,12 +93,15 @@ def compare(case: Case) -> None:
         ]
         return ", ".join(f"{np.sqrt(ours / alone):.2f}" for ours, alone in errors)
 
-    images = like_images(runs[0].data, runs[0].table, runs[1].data, runs[1].table)
+    def forced() -> list[Array]:
+        scales = [float(np.median(one.sigma[brain] / apart[0].sigma[brain])) for one in apart]
+        whole = denoise(join(runs, scales).data, nthreads=1).data
+        parts = np.split(whole, [runs[0].data.shape[3]], axis=3)
+        return [part * scale for part, scale in zip(parts, scales, strict=True)]
+
     cells = [
-        f"{displacement(*images):.2f}" if images else "–",
-        ratios([data * scale for data, scale in zip(forced, scales, strict=True)]),
-        ", ".join("together" if one.parameters["denoised_with"] else "apart" for one in chosen),
-        ratios([one.data for one in chosen]),
+        "together" if together else "apart",
+        ratios([one.data for one in chosen] if together else forced()),
     ]
     print(f"| {case.title} | {' | '.join(cells)} |", flush=True)
 
@@ -137,7 +136,7 @@ def cut_runs(first: Scan, second: Scan) -> Iterator[Case]:
     floor = float(np.mean((first.data - second.data)[brain][:, weighted] ** 2) / 2)
     title = f"A real run, cut into {len(parts[0])} + {len(parts[1])} volumes"
     yield Case(title, runs, truths, brain, floor)
-    for far in (0.25, 0.5, 1):
+    for far in (0.5, 2):
         moved = [runs[0], replace(runs[1], data=shifted(runs[1].data, far))]
         title = f"The same, the second part moved by {far:g} voxels"
         yield Case(title, moved, [truths[0], shifted(truths[1], far)], brain, floor)
@@ -165,7 +164,10 @@ def outline(scan: Scan) -> Mask:
 
 
 def load(path: Path) -> Scan:
-    return load_scan(path, beside(path, ".bval"), beside(path, ".bvec"))
+    """Load the middle slices of a scan."""
+    scan = load_scan(path, beside(path, ".bval"), beside(path, ".bvec"))
+    first = max(scan.data.shape[2] - SLICES, 0) // 2
+    return replace(scan, data=np.asfortranarray(scan.data[:, :, first : first + SLICES]))
 
 
 def unringing(data: Array) -> None:
@@ -191,8 +193,8 @@ def main() -> None:
     parser.add_argument("--repeats", nargs=2, type=Path, metavar="DWI", help="two runs of one protocol")
     parser.add_argument("--opposed", nargs=2, type=Path, metavar="DWI", help="opposite phase encodings")
     args = parser.parse_args()
-    print("| Runs | Displacement found | Always together | The app's choice | Its error |")
-    print("|---|---|---|---|---|")
+    print("| Runs | The app's choice | Each run's error together, over its error alone |")
+    print("|---|---|---|")
     for case in phantoms():
         compare(case)
     if args.opposed:

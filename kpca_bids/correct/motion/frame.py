@@ -42,7 +42,7 @@ class HeadFrame:
     def __init__(self, poses: ArrayLike, shape: Sequence[int], voxel_size: ArrayLike) -> None:
         self.poses: Array = np.asarray(poses, float)
         self.shape = tuple(shape[:3])
-        self.moved: Array = self.poses.any(axis=1)
+        self.moved = np.asarray(self.poses.any(axis=1))
         self.matrices = np.array([pose_matrix(pose, self.shape, voxel_size) for pose in self.poses])
 
     def align(self, image: Array, volume: int) -> Array:
@@ -167,7 +167,7 @@ def _three_shears(matrix: Array, centre: Array) -> tuple[list[Array], Array]:
 
 def _join_length(sides: Array, margins: Array) -> Array:
     """Make each axis odd in length: an even one has a frequency that cannot be shifted."""
-    return (sides + 2 * margins + _FADE) // 2 * 2 + 1 - sides
+    return np.asarray((sides + 2 * margins + _FADE) // 2 * 2 + 1 - sides)
 
 
 def _joined(image: Array, margins: Array) -> Array:

@@ -116,6 +116,8 @@ def denoise_coils(
     work *= result.data.reshape(work.shape, order="F")
     combined, shading = _combine(work, mixing)
     parameters = {"coils": work.shape[4], "kspace": kspace, "whitening": source, "phase": phase_parameters}
+    if "poses" in result.parameters:
+        parameters["poses"] = poses.tolist()
     every_warning = (*notices, *warnings, *phase_warnings, *result.warnings)
     return CoilResult(combined, work, result.sigma * shading, result.parameters | parameters, every_warning)
 
