@@ -1,8 +1,17 @@
 """Bias and error at a diffusion-weighted SNR near 2: complex, magnitude and multi-coil phantoms.
 
-Usage: python benchmarks/complex_data.py [phase] [coils]
+    python -m benchmarks.complex_data [phase] [coils]
 
-Prints the tables of docs/benchmarks/complex.md. The rows for MRtrix's dwidenoise need it on PATH.
+**phase** is a 36×44×12 phantom with 30 directions at b=1000. Bias and root-mean-square error are over the
+brain's weighted values, in σ. The smooth phase changes by 0.08 rad a voxel, and the rough one by 0.4. The
+rows for MRtrix's dwidenoise need it on PATH.
+
+**coils** is the paper's set-up: 8 coils, 15 directions at b=1200, and one slice of 70×91. At a b=0 SNR of 14
+each coil has a weighted SNR near 2; at 5, all eight together have. The correlation is that of neighbouring
+coils. The four middle columns are the NRMSE of the brain's weighted signal, in percent. The SNR gain is the
+paper's: the ratio of the sum's homomorphic noise maps before and after joint, whitened denoising. On its real
+scan the paper reports gains of 2.48 for KPCA and 1.73 for MP-PCA. The gain depends strongly on the SNR, and a
+blur raises it too, so the NRMSE is the better guide.
 """
 
 import shutil

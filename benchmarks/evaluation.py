@@ -1,9 +1,24 @@
-"""The paper's Table 1 from real repeats, as the Markdown tables of docs/benchmarks/repeats.md.
+"""The paper's Table 1 from real repeats.
 
-    python benchmarks/evaluation.py BIDS_DIR OUT_DIR LABEL [--method kpca-paper] [--crop X0:X1 Y0:Y1 Z0:Z1]
+    python -m benchmarks.evaluation BIDS_DIR OUT_DIR LABEL [--method kpca-paper] [--crop X0:X1 Y0:Y1 Z0:Z1]
 
 Runs `kpca-bids --compare` on one subject and averages over its runs. Finished runs are not computed again.
 --crop works on a copy cut to those voxels, for the slow kpca-paper. Other options go to kpca-bids.
+
+sub-trio has two runs of 20 directions at b=1000, with 2 mm voxels, magnitudes only, and a weighted SNR of 6.
+The default denoiser's constants were set on it. Its raw runs disagree on their second and third peaks by so
+much that most of those are noise. The paper's scans have far smaller voxels, 64 directions, real-valued data
+and more noise, with three repeats at 660 µm and four at 860 µm. A smaller lead here therefore does not refute
+its results, which are these, against the mean of all repeats (brain / white matter / grey matter):
+
+| Scan | Arm | Signal NRMSE (%) | FA NRMSE (%) | MD NRMSE (%) | Angular error (°) | SNR gain | κ |
+|---|---|---|---|---|---|---|---|
+| 660 µm | raw | 32 / 34 / 29 | 43 / 29 / 61 | 14 / 8 / 16 | 15.7 | 1 | 0.709 |
+| | MP-PCA | 28 / 29 / 25 | 32 / 23 / 40 | 9 / 6 / 10 | 14.3 | 1.63 | 0.757 |
+| | KPCA | 22 / 23 / 20 | 27 / 21 / 30 | 8 / 5 / 9 | 13.1 | 2.25 | 0.787 |
+| 860 µm | raw | 52 / 57 / 48 | 51 / 39 / 65 | 21 / 26 / 14 | 15.8 | 1 | 0.705 |
+| | MP-PCA | 40 / 42 / 36 | 38 / 32 / 44 | 15 / 20 / 9 | 13.7 | 1.81 | 0.705 |
+| | KPCA | 32 / 34 / 33 | 32 / 29 / 35 | 14 / 19 / 8 | 12.6 | 2.71 | 0.731 |
 """
 
 import argparse

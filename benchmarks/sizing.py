@@ -1,11 +1,12 @@
 """Measure what each subject of a dataset uses, beside what kpca-slurm asks for it.
 
-    python benchmarks/sizing.py BIDS_DIR [options of kpca-slurm, such as --method mppca]
+    python -m benchmarks.sizing BIDS_DIR [options of kpca-slurm, such as --method mppca]
 
 Each subject's job script is run directly, without SLURM. Memory is the highest sum of the resident sizes of
 its processes, which counts shared pages more than once, as SLURM does where it has no cgroup.
 A second table has each node's highest peak beside the memory set aside for it. The exit status is 1 if any
-peak, of a node or of a job, is the larger.
+peak, of a node or of a job, is the larger. Requests for larger scans, other methods and --compare are
+extrapolated, so try a few subjects before a whole study.
 """
 
 import argparse
