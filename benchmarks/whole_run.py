@@ -1,6 +1,6 @@
 """Each step of one run, and the whole call, beside MRtrix's dwidenoise on the same file and cores.
 
-``python -m benchmarks.whole_run`` times a Trio run of one shell, and a phantom of two shells, by default.
+``python -m benchmarks.whole_run [options]`` times a Trio run of one shell, and a phantom of two shells.
 ``python -m benchmarks.whole_run BIDS_DIR RUN [options of kpca-bids]`` times another.
 RUN is a run's entities, such as sub-01_run-1. With --compare its repeats are processed too.
 
@@ -105,16 +105,17 @@ def measure(bids: str, stem: str, *options: str) -> None:
 
 
 def main() -> None:
-    if len(sys.argv) == 2:
-        sys.exit(__doc__)
-    if sys.argv[1:]:
-        measure(*sys.argv[1:])
+    words = sys.argv[1:]
+    if words and not words[0].startswith("-"):
+        if len(words) < 2:
+            sys.exit(__doc__)
+        measure(*words)
         return
-    measure(str(DATA / "bids"), "sub-trio_run-1")
+    measure(str(DATA / "bids"), "sub-trio_run-1", *words)
     with tempfile.TemporaryDirectory() as bids:
         with redirect_stdout(sys.stderr):
             phantom.main([bids, "--shape", "60", "70", "40", "--shells", "1000:30", "2000:60"])
-        measure(bids, "sub-01")
+        measure(bids, "sub-01", *words)
 
 
 if __name__ == "__main__":

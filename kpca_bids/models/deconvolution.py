@@ -24,7 +24,7 @@ _SINGLE_SHELL_RIDGE = 2e-4
 # A loose tie settles what the signal barely determines, and a firm one the constraints. The ties must rise.
 # The fODF ends about 2% from the optimum, which itself moves by 3% under another set of 300 directions.
 _MULTI_TISSUE_TIES = np.geomspace(1e-4, 0.5, 8)
-_SINGLE_SHELL_STAGES = 3
+_SINGLE_SHELL_STAGES = 2  # which end within 1% of the optimum
 _STEPS_A_STAGE = 10
 _ISOTROPIC_WEIGHT = 3.0  # of a tissue's one constraint, against all of the fODF's; it only speeds the solver
 _CHUNK_VOXELS = 256  # their amplitudes fit in the processor's cache
@@ -138,7 +138,7 @@ def _solver(forward: Array, order: int) -> Callable[[Array], Array]:
                 if others:
                     np.abs(state, out=mirrored)
                 else:
-                    np.maximum(state, mirror * state, out=mirrored)
+                    np.maximum(state, np.multiply(mirror, state, out=mirrored), out=mirrored)
                 found = mirrored @ from_state + fitted
                 np.matmul(found, to_amplitudes, out=state)
                 state -= mirrored
