@@ -53,7 +53,7 @@ def photograph_pages() -> None:
                 ["kpca-bids", dataset, f"{dataset}-out", level, "--nprocs=1"], cwd=folder, check=True
             )
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-        page = browser.new_page(viewport={"width": 1120, "height": 900})
+        page = browser.new_page(viewport={"width": 1160, "height": 880})
         for picture, report in (("report", "demo-out/sub-01.html"), ("group", "study-out/group_dwi.html")):
             path = HERE / f"{picture}.png"
             page.goto((folder / report).as_uri())

@@ -170,7 +170,7 @@ class MeasureRun(MeasureModels):
         data, table = self._scan.data[region.box][..., chosen], self._scan.table.take(chosen)
         if tensor_skip_reason(table, data.shape):
             return None
-        shown = region.slicer.on_centre_cuts(region.mask)
+        shown = region.slicer.on_centre_cuts(region.load(self.inputs.mask) > 0)
         return fit_tensor(data, table, shown, weighted=self.inputs.weighted)
 
     def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:

@@ -35,29 +35,28 @@ class _Window:
 def tensor_figure(fa: Array, md: Array, raw: TensorMaps | None, slicer: Slicer) -> Figure:
     """The final FA and MD (µm²/ms), each beside the `raw` scan's, which need hold only the centre cuts."""
     top = upper_level(_MD_OVER_TISSUE * md[md > 0], 50)
-    maps = {"FA": {"Final": fa}, "MD": {"Final": md}}
-    if raw:
-        maps = {"FA": {"Raw": raw.fa, "Final": fa}, "MD": {"Raw": MD_UNITS * raw.md, "Final": md}}
-    scales = {"FA": _FA_SCALE, "MD": Scale(0, top, "µm²/ms")}
+    scales, final = {"FA": _FA_SCALE, "MD": Scale(0, top, "µm²/ms")}, {"FA": fa, "MD": md}
+    bad = "Blurred or doubled tracts, stripes, or a bright rim of FA in the final maps."
+    if raw is None:
+        strips = [
+            Strip(name, slicer.three_planes(final[name], scale), scale) for name, scale in scales.items()
+        ]
+        return Figure("FA and MD", "", bad, priority=0, strips=strips)
+    versions = {"Raw": {"FA": raw.fa, "MD": MD_UNITS * raw.md}, "Final": final}
     cuts = slicer.centre_cuts()
     if len(cuts) == 3:
         del cuts[CORONAL]
     strips = [
         Strip(
             name if row == 1 else "",
-            [slicer.panel(image, scales[name], *cut, label) for label, image in images.items()],
-            scales[name] if row == len(cuts) else None,
+            [slicer.panel(maps[name], scale, *cut, label) for label, maps in versions.items()],
+            scale if row == len(cuts) else None,
         )
         for row, cut in enumerate(cuts.items(), start=1)
-        for name, images in maps.items()
+        for name, scale in scales.items()
     ]
-    return Figure(
-        "FA and MD",
-        "Raw is the same fit to the scan after any repairs, but before denoising." if raw else "",
-        "Final tracts that are fainter or wider than the raw ones, stripes, or a bright rim of FA.",
-        priority=0,
-        strips=strips,
-    )
+    caption = "Raw is the same fit to the scan after any repairs, but before denoising."
+    return Figure("FA and MD", caption, bad, priority=0, strips=strips)
 
 
 def colour_fa(fa: Array, v1: Array, affine: Array) -> Array:

@@ -26,7 +26,7 @@ def mask_figure(image: Array, mask: Mask, slicer: Slicer) -> Figure:
     scale = Scale(0, upper_level(image[mask] if mask.any() else image, 97), SIGNAL_UNIT)
     return Figure(
         "Brain mask",
-        "The outline of the voxels that were measured and fitted. Denoising itself uses no mask.",
+        "The brain's outline before any correction, which the stored mask then follows. Denoising uses none.",
         "An outline that cuts through the brain, or that takes in the eyes or the scalp.",
         priority=3,
         strips=[Strip("", slicer.three_planes(image, scale, outline=mask))],

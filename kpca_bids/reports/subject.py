@@ -123,7 +123,7 @@ def _read_figures(folder: Path, run: _Run) -> list[StoredFigure]:
             figures += load_figures(path)
         except InputError as error:
             run.problems.append(str(error))
-    return figures
+    return sorted(figures, key=lambda figure: figure["priority"])
 
 
 def _pictures(folder: Path, run: _Run, room: int) -> _Pictures:

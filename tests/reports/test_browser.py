@@ -2,10 +2,14 @@
 
 import shutil
 
+import numpy as np
 import pytest
 
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
+from kpca_bids.io.bids.stored import figure_folder
+from kpca_bids.reports.figure import Figure, Panel, Switch, figures_name, save_figures
+from kpca_bids.reports.slices import encode, paint
 from kpca_bids.reports.subject import write_subject_report
 from kpca_bids.workflows.cli.group import run_group
 from tests.reports.derivatives import MARKUP, measure, store
@@ -25,6 +29,10 @@ def out(tmp_path_factory):
         store(out, f"sub-0{number}", measured, motion_absolute_max=1.2 - number / 10)
     store(out, "sub-01_run-1", measured, {"Manufacturer": MARKUP}, motion_absolute_max=12, warnings=[MARKUP])
     write_qc(names.qc(out, "sub-01_run-2"), {"status": "failed", "cause": MARKUP})
+    picture = encode(paint(np.zeros((2, 2, 3)), None))
+    switch = Switch("", *([Panel(picture, 1, label=label)] for label in ("old", "new")))
+    path = figure_folder(out, "01") / figures_name("sub-01_run-1", "other")
+    save_figures(path, [Figure("A switch", "", "", priority=2, switches=[switch])])
     (bids / "sub-09").mkdir()
     write_subject_report(out, "01")
     run_group(bids, out)
@@ -83,6 +91,14 @@ def test_the_viewers_controls_work(page, out):
     assert list(shown(page)) == list(moved)
     assert shown(page) != moved
     assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+
+
+def test_a_switch_shows_one_of_its_two_sets_of_panels(page, out):
+    page.goto((out / "sub-01.html").as_uri())
+    page.locator("summary", has_text="A switch").click()
+    assert list(shown(page)) == ["new"]
+    page.get_by_role("button", name="Before").click()
+    assert list(shown(page)) == ["old"]
 
 
 @pytest.mark.parametrize(("name", "count"), [("sub-01.html", 3), ("group_dwi.html", 1)])
