@@ -9,8 +9,8 @@ PAGE = Path(__file__).resolve().parents[1] / "docs/reference/codes.md"
 HEAD = """<!-- Written by tools/codes_table.py. Change kpca_bids/findings.py instead. -->
 # Codes
 
-These are the codes of all findings. [The verdict](../verdict.md) explains the levels. Where two are given, the
-second is for a fault that is too large or could not be mended.
+These are the codes of all findings. [The verdict](../verdict.md) explains the levels. Where two are given,
+the second is for a fault that is too large or could not be mended.
 
 | Code | Level | Meaning | What to do |
 |---|---|---|---|
