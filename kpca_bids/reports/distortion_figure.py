@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from kpca_bids.correct.distortion.field import Field, carry, unwarp
 from kpca_bids.correct.distortion.pair import Encoded
@@ -18,7 +19,7 @@ def distortion_figure(first: Encoded, second: Encoded, names: Sequence[str], fie
         before.append(carry(image.volume, image.grid, np.linalg.inv(pose), first.grid))
         after.append(carry(corrected.volume, image.grid, np.linalg.inv(pose), first.grid))
     level = sum(volume / (volume.mean() or 1) for volume in after) / 2
-    head = np.asarray(level >= 1)
+    head = ndimage.binary_fill_holes(ndimage.gaussian_filter(level.clip(0, 2), 2) >= 1)
     slicer, switches = Slicer(first.grid.affine, head), []
     for name, *volumes in zip(names, before, after, strict=True):
         scale = Scale(0, upper_level(volumes[1][head], 98), SIGNAL_UNIT)

@@ -19,7 +19,7 @@ WORKER_GB = 0.5
 # A thread of any step but the denoiser works on one volume, with float64 coordinates and splines.
 _VOLUMES_A_THREAD = 16
 _OVERHANG = 0.25  # of the data: what the head's frame holds beyond the grid, after moves of a voxel or two
-_FIELD_VOLUMES = 100  # the images, derivatives and search directions of the field's fit
+_FIELD_VOLUMES = 160  # the images, derivatives and search directions of the field's fit
 _MOST_THREADS = 16  # more hardly speed a step up
 
 

@@ -22,7 +22,7 @@ _STILL_VOXELS = 0.3  # b=0 volumes that differ by less than such a shift are ave
 _LEAST_VOXELS, _REPEATS_LEAVE = 0.2, 0.3
 _MOST_LEFT = 0.6  # in the b=0 images, to which the field was fitted
 _WORSE = 1.1  # in the weighted ones, whose mismatch also holds eddy currents that no field removes
-_MOST_APART = 0.05  # of the brightness, in a typical voxel; one head reads 0.01 to 0.04, and two read more
+_MOST_APART = 0.04  # of the brightness, in a typical voxel; one head reads 0.02 at most, and two 0.05
 _NO_MISMATCH = 1e-3  # of the brightness
 _MOST_SHIFT = 0.25  # of the field of view
 _MOST_DEGREES = 20  # the field changes when the head turns, and a coil allows no more

@@ -12,8 +12,8 @@ from .pair import Difference, Encoded, Pair
 
 # The slope of a displacement from which it is pushed back. At 1 it would fold the image.
 _STEEP = 0.8
-_BLURS = (6.0, 3.5, 2.0, 1.1, 0.55)  # σ in cells; each reaches as far as the one before errs
-_POSE_BLURS = (3.5, 1.5)
+_BLURS = (6.0, 3.4, 2.0, 1.1, 0.55)  # σ in cells; each reaches as far as the one before errs
+_POSE_BLURS = (3.4, 1.6)
 _HALF_WAVE = 1.5  # of the finest cosine, in blurs: the blurred images say little about finer ones
 _STEPS, _SOLVER_STEPS = 8, 15
 _SETTLED = 0.02  # a step that changes the difference by less than this share is the last

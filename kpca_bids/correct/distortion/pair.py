@@ -21,7 +21,7 @@ from kpca_bids.voxels import finite
 _MOST_CELLS = 112  # across the image; a finer grid shows no more of a field, and is often interpolated
 # Of the head's brightness. Above it differences count as ratios, or CSF would outvote tissue. Below it they
 # count ever less, for there is only noise.
-_DARK = 0.05
+_DARK = 0.15
 _DAMPING = 1e-5  # holds still what the images do not show, such as the tilt of a single slice
 
 
@@ -93,7 +93,7 @@ class Pair:
         # The second image is a weighted sum of these.
         self._terms = [two]
         if unlike:
-            tone = np.log(two.clip(0) + np.float32(2 * _DARK))
+            tone = np.log(two.clip(0) + np.float32(_DARK))
             places = np.ix_(*(np.linspace(-1, 1, size, dtype=np.float32) for size in two.shape))
             self._terms += [two * factor for factor in (tone, tone**2, *places)]
         self._weights = np.eye(len(self._terms), dtype=np.float32)[0]
@@ -101,7 +101,7 @@ class Pair:
     def blur(self, cells: float) -> None:
         """Look at the images through a Gaussian of this σ from now on."""
         grid = self.first.grid
-        self.strides = np.maximum(max(cells, 1) * self.cell / grid.spacing, 1).astype(int).tolist()
+        self.strides = np.maximum(max(cells, 1) * self.cell / grid.spacing, 1).round().astype(int).tolist()
         voxels = np.mgrid[tuple(map(slice, (0, 0, 0), grid.shape, self.strides))]
         self._points = _transform(from_matvec(np.eye(3), -self._centre) @ grid.affine, voxels)
         first, second, mm = self.first, self.second, cells * self.cell
@@ -117,7 +117,7 @@ class Pair:
         one = self._correct(self.first, self._blurred, np.eye(4), field, slopes)
         two = self._correct(self.second, scaled, self.pose, field, slopes)
         level = smooth((one.values + two.values) / 2, 1 / np.array(self.strides)).clip(0)
-        weights = np.ascontiguousarray((one.seen & two.seen) * level / (level + np.float32(_DARK)) ** 2)
+        weights = np.ascontiguousarray((one.seen & two.seen) * level * ((1 + _DARK) / (level + _DARK)) ** 2)
 
         self._moves = moves
         by_others = [interpolate(term, two.voxels) * two.jacobian for term in self._blurred_terms]

@@ -76,7 +76,7 @@ def test_each_run_and_the_merged_series_show_the_undistorted_head(unlinked, done
     brain = truth(unlinked, "desc-brain_mask") > 0
     for stem in (AP, PA):
         path = names.derivative(out, stem, FIELD)
-        assert READOUT * np.abs(values(path) - truth(unlinked, "desc-truth_fieldmap"))[brain].mean() < 0.1
+        assert READOUT * np.abs(values(path) - truth(unlinked, "desc-truth_fieldmap"))[brain].mean() < 0.06
         assert sidecar(path)["Units"] == "Hz"
     for stem in (AP, MERGED):
         row = record(out, stem)
