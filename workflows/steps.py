@@ -175,7 +175,7 @@ _TABLE = (
          backends=Backends("MRtrix3", ("amp2response", "dwi2fod", "sh2peaks", "mrconvert"), automatic=False),
          copies=2.0, microseconds=(15, 0.3, 0)),
     Step("checks", "checks:init_checks_node", title="check the maps",
-         needs="dwi bval bvec mask wm_mask", may_use="sigma raw=denoise.noisy audit",
+         needs="dwi bval bvec mask wm_mask", may_use="sigma raw=denoise.noisy audit distortion",
          methods="The maps were checked against the data: for volumes and regions that harmonics of low "
                  "order do not explain, for a rotation of the gradient table under which the fibres "
                  "continue better, and for a noise floor above the Rician one.",

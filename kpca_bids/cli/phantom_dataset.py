@@ -166,7 +166,7 @@ def _write_truth(stem: Path, run: PhantomRun) -> None:
     _write_json(f"{stem}_desc-truth_dwi.json", {"SkullStripped": False})
     save("model-noise_param-sigma_dwimap", phantom.sigma)
     save("desc-brain_mask", phantom.mask)
-    if run.hertz is not None:
+    if run.hertz is not None and run.undistorted is not None:
         save("desc-truth_fieldmap", run.hertz)
         _write_json(f"{stem}_desc-truth_fieldmap.json", {"Units": "Hz"})
         save("desc-undistorted_dwi", run.undistorted)

@@ -7,7 +7,9 @@ from kpca_bids.arrays import Array
 from kpca_bids.denoise.noise.floor import count_channels
 from kpca_bids.evaluate.checks.fit import fat_findings, fit_findings
 from kpca_bids.evaluate.checks.floor import floor_findings
-from kpca_bids.interfaces.scan import ScanInputSpec, ScanInterface
+from kpca_bids.findings import Finding
+from kpca_bids.interfaces.resampling import DistortionInputSpec
+from kpca_bids.interfaces.scan import ScanInterface
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import Image, load_data
 from kpca_bids.io.maps import load_mask
@@ -15,7 +17,7 @@ from kpca_bids.models.requirements import tensor_volumes
 from kpca_bids.voxels import finite, mean_volume
 
 
-class _CheckMapsInputSpec(ScanInputSpec):
+class _CheckMapsInputSpec(DistortionInputSpec):
     mask = File(exists=True, mandatory=True, desc="brain mask")
     wm_mask = File(exists=True, mandatory=True, desc="white matter")
     sigma = File(exists=True, desc="noise map of the raw scan")
@@ -42,7 +44,11 @@ class CheckMaps(ScanInterface):
         sigma = finite(load_data(inputs.sigma)[0]).reshape(mask.shape) if inputs.sigma else 0.0 * mask
         highest = table.is_directed & (table.shells == table.shells[tensor_volumes(table)].max())
         b0, weighted = (mean_volume(data, np.flatnonzero(chosen)) for chosen in (table.is_b0, highest))
-        found = [*fit_findings(data, table, mask, white, sigma, self._numbers(data.shape[3]))]
+        # Where one encoding squeezed the head its detail is lost, so opposite runs are checked one by one.
+        starts = np.cumsum([run["volumes"] for run in inputs.distortion or []][:-1]).tolist()
+        numbers, found = self._numbers(data.shape[3]), list[Finding]()
+        for own in map(slice, [0, *starts], [*starts, None]):
+            found += fit_findings(data[..., own], table.take(own), mask, white, sigma, numbers[own])
         found += fat_findings(b0, weighted, mask)
         metrics = {}
         if inputs.raw:

@@ -18,7 +18,7 @@ def distortion_figure(first: Encoded, second: Encoded, names: Sequence[str], fie
         corrected = unwarp(image, carry(field.of_pair, first.grid, pose, image.grid))
         before.append(carry(image.volume, image.grid, np.linalg.inv(pose), first.grid))
         after.append(carry(corrected.volume, image.grid, np.linalg.inv(pose), first.grid))
-    level = sum(volume / (volume.mean() or 1) for volume in after) / 2
+    level = np.mean([volume / (volume.mean() or 1) for volume in after], axis=0)
     head = ndimage.binary_fill_holes(ndimage.gaussian_filter(level.clip(0, 2), 2) >= 1)
     slicer, switches = Slicer(first.grid.affine, head), []
     for name, *volumes in zip(names, before, after, strict=True):

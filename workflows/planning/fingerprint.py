@@ -13,7 +13,7 @@ from .run_plan import RunPlan
 
 def input_files(plan: RunPlan) -> list[Path]:
     """List the raw images and tables that a result depends on, its own first. Sidecars go with the images."""
-    others = [*plan.repeats, *(one.run for one in (*plan.group, *plan.distortion.pair))]
+    others = [*plan.repeats, *(one.run for one in plan.group), *(one.run for one in plan.distortion.pair)]
     return [*plan.sources, *(path for run in others for path in run.sources)]
 
 

@@ -114,7 +114,7 @@ def unfold(shifts: Array, axis: int) -> Array:
         forwards = np.maximum.accumulate(values + ramp, axis=-1) - ramp
         return np.asarray(np.maximum.accumulate(forwards[..., ::-1] + ramp, axis=-1) - ramp)[..., ::-1]
 
-    return np.moveaxis((above(lines) - above(-lines)) / 2, -1, axis)
+    return np.asarray(np.moveaxis((above(lines) - above(-lines)) / 2, -1, axis))
 
 
 def still_mean(data: Array, volumes: Array) -> Array:

@@ -113,7 +113,7 @@ class Pair:
 
         The head may turn, and shift along the world vectors in `moves`. Without them it stays as it is.
         """
-        scaled = sum(map(np.multiply, self._weights, self._blurred_terms))
+        scaled = np.asarray(sum(map(np.multiply, self._weights, self._blurred_terms)))
         one = self._correct(self.first, self._blurred, np.eye(4), field, slopes)
         two = self._correct(self.second, scaled, self.pose, field, slopes)
         level = smooth((one.values + two.values) / 2, 1 / np.array(self.strides)).clip(0)

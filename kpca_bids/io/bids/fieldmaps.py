@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -169,7 +170,7 @@ def _with_readouts(own: Source, pair: tuple[Source, Source]) -> FieldSources:
 
 
 def _same_protocol(one: Source, two: Source) -> bool:
-    values = [(one.run.metadata.get(name), two.run.metadata.get(name)) for name in _PROTOCOL]
+    values: list[Any] = [(one.run.metadata.get(name), two.run.metadata.get(name)) for name in _PROTOCOL]
     values.append((one.shape[one.axis], two.shape[two.axis]))
     numbers = (both for both in values if all(isinstance(value, int | float) for value in both))
     return all(math.isclose(first, second, rel_tol=0.02) for first, second in numbers)

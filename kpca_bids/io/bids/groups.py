@@ -163,7 +163,10 @@ def _other_acquisition(one: Run, two: Run) -> str:
     # Those that count directions, such as dir-98 and dir-99, say nothing of the encoding.
     labels = [_entities(run).get("dir", "").lower().strip("0123456789") for run in (one, two)]
     fields = ("PhaseEncodingDirection", "PhaseEncodingAxis")
-    encodings = [*([run.metadata.get(name) for run in (one, two)] for name in fields), labels]
+    encodings: list[Sequence[object]] = [
+        *([run.metadata.get(name) for run in (one, two)] for name in fields),
+        labels,
+    ]
     if any(first and second and first != second for first, second in encodings):
         return "their phase encodings differ, and their distortion is not corrected"
     if _differs(one, two, "TotalReadoutTime", _READOUT_TOLERANCE):
