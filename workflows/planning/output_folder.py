@@ -30,7 +30,7 @@ _PYBIDS_CONFIG = Path(__file__).with_name("layout_config.json")
 _IGNORED = (
     "*_dwimap.*",  # a draft extension (BEP016)
     *("*.bval", "*.bvec"),  # BIDS 1.11 has no rule for a derivative's gradient table
-    *("*_qc.*", "*_timeseries.*", "*_slices.*"),
+    *("*_qc.*", "*_timeseries.*", "*_slices.*", "*_fieldmap.*"),
     *("*.html", "group_dwi.*", "figures", "logs", _PYBIDS_CONFIG.name),
 )
 
