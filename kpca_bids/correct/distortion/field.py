@@ -17,12 +17,12 @@ from .pair import Encoded, in_view
 _STEEPEST = 0.95  # the slope that no displacement passes, so that the image never folds
 _ROUNDS = 3  # a run is aligned once it is unwarped, and unwarped once it is aligned
 _STILL_VOXELS = 0.3  # b=0 volumes that differ by less than such a shift are averaged
-# Between repeats of one encoding the fit finds a displacement that varies by less than this over the head,
-# and that leaves more than this share of their mismatch. Between opposite ones it leaves about a tenth.
-_LEAST_VOXELS, _REPEATS_LEAVE = 0.2, 0.3
-_MOST_LEFT = 0.6  # in the b=0 images, to which the field was fitted
-_WORSE = 1.1  # in the weighted ones, whose mismatch also holds eddy currents that no field removes
-_MOST_APART = 0.04  # of the brightness, in a typical voxel; one head reads 0.02 at most, and two 0.05
+# The share of the b=0 images' mismatch that is left. A true pair leaves about a tenth. Beyond the first, the
+# images must also be a plausible pair; beyond the second, the field does not help.
+_POOR, _MOST_LEFT = 0.3, 0.6
+_LEAST_VOXELS = 0.2  # the displacement's spread over the head; repeats of one encoding read under 0.15
+_MOST_APART = 0.03  # of the brightness, in a typical voxel; one head reads under 0.02, and two over 0.05
+_WORSE = 1.1  # in the weighted images, whose mismatch also holds eddy currents that no field removes
 _NO_MISMATCH = 1e-3  # of the brightness
 _MOST_SHIFT = 0.25  # of the field of view
 _MOST_DEGREES = 20  # the field changes when the head turns, and a coil allows no more
@@ -83,12 +83,12 @@ def estimate_field(
         covered = carry(covered, first.grid, poses[1], run.grid) > 0.5
         covered &= in_view(run.grid, np.linalg.inv(poses[1]), first.grid)
     degrees = np.degrees(Rotation.from_matrix(np.array(poses)[:, :3, :3]).magnitude().max())
-    alike = shifts[head].std() < _LEAST_VOXELS and b0_left > _REPEATS_LEAVE
+    poor, alike = b0_left > _POOR, shifts[head].std() < _LEAST_VOXELS
     doubts = {
-        "they are distorted alike, so their encodings are not opposite": alike and apart <= _MOST_APART,
+        f"they still differ by {apart:.0%} once corrected": poor and apart > _MOST_APART,
+        "they are distorted alike, so their encodings are not opposite": poor and alike,
         f"the field leaves {b0_left:.0%} of their mismatch": not b0_left < _MOST_LEFT,
         "the field makes their weighted volumes agree less": (weighted_left or 0) > _WORSE,
-        f"they still differ by {apart:.0%} once corrected": apart > _MOST_APART,
         f"the field would move tissue by {largest:.0f} mm": largest > _MOST_SHIFT * view,
         f"the head turned by {degrees:.0f}° between them": degrees > _MOST_DEGREES,
     }
