@@ -286,6 +286,8 @@ def _corrections(done: Mapping[str, Any]) -> Iterator[str]:
         f"{', its intensity was scaled by the Jacobian' * (kernel != 'trilinear')}, and its b-vector was "
         "rotated."
     )
+    if kernel != "trilinear":
+        yield "Brain that left a volume's field of view was predicted from its shell, or else not fitted."
 
 
 def _is_unwarped(done: Mapping[str, Any]) -> bool:

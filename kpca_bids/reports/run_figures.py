@@ -57,7 +57,9 @@ def _residuals(pair: ScanPair, density: tuple[Array, Array], slicer: Slicer) -> 
     example, volumes = _example_volume(pair, shell), np.flatnonzero(pair.weighted)
     shown = slicer.on_centre_cuts(np.ones_like(pair.mask))
     cuts = replace(pair, raw=pair.raw[shown], denoised=pair.denoised[shown], sigma=pair.sigma[shown])
-    pooled = scatter(np.sum([cuts.residual(v) for v in volumes], axis=0) / len(volumes) ** 0.5, shown)
+    pooled = scatter(
+        np.sum([cuts.residual(v) for v in volumes.tolist()], axis=0) / len(volumes) ** 0.5, shown
+    )
     images = {
         f"Volume {pair.numbers[example]} (b={shell})": pair.residual(example),
         "All weighted volumes, pooled": pooled,
