@@ -81,7 +81,7 @@ _MOTION_COLUMNS = {
     **{f"rot_{axis}": {"Description": f"Rotation about {axis}.", "Units": "rad"} for axis in "xyz"},
     "framewise_displacement": {"Description": "Displacement since the volume before.", "Units": "mm"},
     "eddy_displacement": {"Description": "The brain's mean distortion by eddy currents.", "Units": "mm"},
-    "corrected": {"Description": "1 if the volume was resampled, 0 if it was left as it was."},
+    "corrected": {"Description": "1 if the volume was corrected for motion, 0 if it was not."},
     "absolute_displacement": {"Description": "The brain's RMS distance from the reference.", "Units": "mm"},
     "relative_displacement": {"Description": "The same from the volume before.", "Units": "mm"},
 }

@@ -61,7 +61,8 @@ def read(path):
 
 
 def real_scan(folder, name):
-    stem = folder / REAL[name]
+    """`name` is a key of `REAL`, or a path in the folder without its extension."""
+    stem = folder / REAL.get(name, name)
     data, image = load_data(f"{stem}.nii.gz")
     table = read_gradients(f"{stem}.bval", f"{stem}.bvec")
     return Scan(data, table, image.affine, brain_mask(data, table.is_b0, image.header.get_zooms()))
