@@ -1,5 +1,6 @@
 """Motion correction and the alignment of repeats, as Nipype interfaces."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -59,6 +60,11 @@ class EstimateMotion(ScanInterface):
                 data, still, grid, grid, displacements=displacements, nthreads=threads, overwrite=True
             )
             mask = unwarp_mask(mask, displacements[_first_b0(table)])
+            # An opposite encoding reverses the eddy currents, just as an opposite gradient does.
+            signs = np.repeat(
+                [np.sign(run.get("readout") or 1) for run in runs], [run["volumes"] for run in runs]
+            )
+            table = replace(table, bvecs=table.bvecs * signs[:, None])
         register = flirt_affine if self.inputs.backend == "external" else None
         found = estimate_motion(data, table, grid, mask, register=register, nthreads=self.inputs.num_threads)
         axis = self.inputs.phase_axis if isdefined(self.inputs.phase_axis) else None

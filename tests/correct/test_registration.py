@@ -56,6 +56,11 @@ def test_invents_no_motion(options):
     assert error(scan, still(scan)).max() < 0.15
 
 
+def test_invents_no_motion_with_a_mask_that_holds_the_air():
+    scan = head_scan(shells={1000: 8})
+    assert np.array_equal(estimate(replace(scan, mask=np.ones_like(scan.mask))), still(scan))
+
+
 def test_recovers_planted_motion_and_shear_on_a_real_scan(shared_data):
     scan = real_scan(shared_data, "prisma")
     own = estimate(scan)

@@ -128,6 +128,19 @@ def distorted(data, voxels):
     return np.einsum("xyzm,yw->xwzm", data, matrix * np.gradient(origins)).astype(np.float32)
 
 
+def test_the_opposite_eddy_currents_of_merged_runs_are_not_motion(tmp_path):
+    scan = head_scan(shells={1000: 12}, b0_count=1)
+    field = str(tmp_path / "field.nii")
+    nib.save(nib.Nifti1Image(np.zeros(scan.mask.shape), scan.affine), field)
+    runs = [{"volumes": 13, "field": field, "axis": 1, "readout": s, "reference": 0} for s in (0.05, -0.05)]
+    eddies = [[from_matvec(np.eye(3), [0, s * g[0], 0]) for g in scan.table.bvecs] for s in (3, -3)]
+    data = np.concatenate([move(scan, matrices).data for matrices in eddies], 3)
+    merged = replace(scan, data=data, table=join_tables([scan.table] * 2))
+    out = EstimateMotion(**merged.write(tmp_path), distortion=runs).run(cwd=tmp_path).outputs
+    assert out.metrics["motion_relative"] < 0.4
+    assert out.metrics["eddy_mean"] == pytest.approx(3 * np.abs(scan.table.bvecs[1:, 0]).mean(), rel=0.2)
+
+
 def test_opposite_runs_with_a_step_between_them_become_one_head(tmp_path):
     scan = head_scan(shells={1000: 6}, b0_count=1, snr=100)
     scan = replace(scan, data=ndimage.gaussian_filter(scan.data, (0.7, 0.7, 0.7, 0)))

@@ -63,7 +63,10 @@ class B0Target:
     def align_shell(self, mean: Array, bvalue: float) -> Measured:
         """Measure the rigid transform from a shell's mean. The outline's bias counts as error."""
         lattice, grid = self.lattice, self.grid
-        clipped = [np.minimum(v, np.quantile(v[self.mask], _OUTLINE_QUANTILE)) for v in (mean, self.image)]
+        # A mask that the user drew may hold much air.
+        tissue = self.mask & head_mask(self.image)
+        tissue = tissue if tissue.any() else self.mask
+        clipped = [np.minimum(v, np.quantile(v[tissue], _OUTLINE_QUANTILE)) for v in (mean, self.image)]
         images = clipped[0], grid, clipped[1], grid
         outline = _coarse_to_fine(images, lattice, np.zeros(12), _OUTLINE_DOUBT)
         if bvalue < _DARK_CSF_B or self._csf is None:

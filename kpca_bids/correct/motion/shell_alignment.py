@@ -62,25 +62,12 @@ class Shell:
 
     def align(self) -> tuple[Array, Measured]:
         """Return the likely (n, 12) parameters that lead to the median pose, and what was measured."""
-        likely = start = np.zeros((len(self.members), 12))
-        if len(likely) == 1:
-            return likely, Measured(likely, 1e-12 * np.eye(12)[None])
+        still = np.zeros((len(self.members), 12))
+        if len(still) == 1:
+            return still, Measured(still, 1e-12 * np.eye(12)[None])
         # A volume that has moved far would pull a prediction after it, so the plain mean comes first.
-        for blur, settled in ((_WIDE_BLUR, _ROUGH_VOXELS), (1, SETTLED_VOXELS)):
-            lattice, rough = self.lattice.blurrier(blur), blur > 1
-            volumes, modes = self._blurred(lattice), self.modes[:, :1] if rough else self.modes
-            for _ in range(MOST_STEPS):
-                measured = self._step(volumes, start, modes, lattice)
-                # Eddy currents belong to the scanner, so the whole shell tells how much strain to expect.
-                strain = STRAIN @ np.diag(np.mean((measured.parameters @ STRAIN) ** 2, axis=0)) @ STRAIN
-                likely = measured.likely(0 if rough else strain)
-                # Unsupported steps would add up to a random walk, above all in the turns of a round object.
-                # A shift is safer, and a volume that lies far off supports nothing until it is nearer.
-                unsupported = likely @ SHIFT * rough
-                before, start = start, np.where(measured.supports(likely)[:, None], likely, unsupported)
-                if np.linalg.norm(start - before, axis=1).max() < settled * self.lattice.voxel:
-                    break
-        return likely, measured
+        start, _, _ = self._settle(still, rough=True)
+        return self._settle(start, rough=False)[1:]
 
     def mean(self, matrices: Array) -> Array:
         """Average the volumes after (n, 4, 4) world matrices."""
@@ -118,6 +105,26 @@ class Shell:
             return register(volume, np.tensordot(own, moved, 1).T, weights, grid)
 
         return np.array(list(self.pool.map(find, volumes, shares)))
+
+    def _settle(self, start: Array, rough: bool) -> tuple[Array, Array, Measured]:
+        """Step until little changes. Return where to go on from, the likely parameters, and the measured."""
+        lattice = self.lattice.blurrier(_WIDE_BLUR) if rough else self.lattice
+        modes, settled = (self.modes[:, :1], _ROUGH_VOXELS) if rough else (self.modes, SETTLED_VOXELS)
+        volumes = self._blurred(lattice)
+        for _ in range(MOST_STEPS):
+            measured = self._step(volumes, start, modes, lattice)
+            # Eddy currents belong to the scanner, so the whole shell tells how much strain to expect.
+            strain = STRAIN @ np.diag(np.mean((measured.parameters @ STRAIN) ** 2, axis=0)) @ STRAIN
+            likely = measured.likely(0 if rough else strain)
+            # Unsupported steps would add up to a random walk, above all in the turns of a round object.
+            # A shift is safer, and a volume that lies far off supports nothing until it is nearer.
+            before, start = (
+                start,
+                np.where(measured.supports(likely)[:, None], likely, likely @ SHIFT * rough),
+            )
+            if np.linalg.norm(start - before, axis=1).max() < settled * lattice.voxel:
+                break
+        return start, likely, measured
 
     def _points(self, matrix: Array) -> Array:
         return grid_points(np.linalg.inv(matrix @ self.grid.affine) @ self.grid.affine, self.grid.shape)
