@@ -67,7 +67,9 @@ class EstimateMotion(ScanInterface):
             table = replace(table, bvecs=table.bvecs * signs[:, None])
         register = flirt_affine if self.inputs.backend == "external" else None
         found = estimate_motion(data, table, grid, mask, register=register, nthreads=self.inputs.num_threads)
-        axis = self.inputs.phase_axis if isdefined(self.inputs.phase_axis) else None
+        # A merged series has no sidecar that names the axis.
+        axis = next((run["axis"] for run in runs if run["field"]), None)
+        axis = self.inputs.phase_axis if isdefined(self.inputs.phase_axis) else axis
         motion = head_motion(found.measured, found.reference, table, grid, mask, axis)
         corrected = (found.applied != np.eye(4)).any(axis=(1, 2))
         columns = motion.columns | {"corrected": corrected.astype(int)} | motion.distances
