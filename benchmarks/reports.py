@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.metrics import MeasureRun
+from kpca_bids.interfaces.quality.metrics import MeasureRun
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder

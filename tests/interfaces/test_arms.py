@@ -4,7 +4,7 @@ import pytest
 
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.arms import PoolRepeats, PrepareArms
+from kpca_bids.interfaces.comparison.arms import PoolRepeats, PrepareArms
 from kpca_bids.interfaces.external.fsl import write_matrices
 
 OPTIONS = {"shape": (26, 30, 16), "shells": {1000: 6}, "b0_count": 1, "snr": 30, "voxel_size": (5, 5, 5)}

@@ -4,7 +4,7 @@ from nipype import Node
 
 from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.checks import CheckMaps
+from kpca_bids.interfaces.quality.checks import CheckMaps
 
 
 def init_checks_node(

@@ -5,8 +5,8 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
-from kpca_bids.interfaces.arms import PoolRepeats, PrepareArms
-from kpca_bids.interfaces.compare import ARM_FIELDS, CompareArms
+from kpca_bids.interfaces.comparison.arms import PoolRepeats, PrepareArms
+from kpca_bids.interfaces.comparison.compare import ARM_FIELDS, CompareArms
 from kpca_bids.io.bids.runs import Run
 
 from .. import files

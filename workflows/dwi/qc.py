@@ -6,7 +6,7 @@ from nipype import Node
 
 from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.metrics import MeasureRun
+from kpca_bids.interfaces.quality.metrics import MeasureRun
 
 
 def init_quality_node(

@@ -8,8 +8,8 @@ from nipype.interfaces.io import add_traits
 
 from kpca_bids.arrays import Array
 from kpca_bids.evaluate.verdict import judge
-from kpca_bids.interfaces.metrics import EvidenceOutputSpec, MeasureModels, ModelsInputSpec
-from kpca_bids.interfaces.region import BrainRegion
+from kpca_bids.interfaces.quality.metrics import EvidenceOutputSpec, MeasureModels, ModelsInputSpec
+from kpca_bids.interfaces.quality.region import BrainRegion
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.scan import load_signal
 from kpca_bids.reports.figure import Figure

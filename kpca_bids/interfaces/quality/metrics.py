@@ -16,7 +16,7 @@ from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.peaks import coherence
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.interfaces.base import ThreadedInputSpec, VersionedInputSpec
-from kpca_bids.interfaces.region import BrainRegion
+from kpca_bids.interfaces.quality.region import BrainRegion
 from kpca_bids.io.bids.qc import read_table
 from kpca_bids.io.gradients import GradientTable, read_bvals
 from kpca_bids.io.images import load_data, voxel_size

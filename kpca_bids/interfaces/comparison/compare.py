@@ -11,8 +11,8 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.comparison import GOLD, LEAVE_ONE_OUT, Arm, errors_against, tissue_medians
 from kpca_bids.evaluate.measurement.estimates import FIGURES
 from kpca_bids.evaluate.peaks import coherence
-from kpca_bids.interfaces.metrics import EvidenceInputSpec, EvidenceOutputSpec
-from kpca_bids.interfaces.region import BrainRegion
+from kpca_bids.interfaces.quality.metrics import EvidenceInputSpec, EvidenceOutputSpec
+from kpca_bids.interfaces.quality.region import BrainRegion
 from kpca_bids.io.bids.qc import COMPARE_SUFFIX, FORMAT_VERSION, Row, write_table
 from kpca_bids.io.gradients import read_gradients
 from kpca_bids.reports import compare_figures

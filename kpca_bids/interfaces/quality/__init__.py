@@ -1,0 +1,1 @@
+"""The interfaces that measure a run and check its maps."""
