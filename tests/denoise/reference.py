@@ -73,7 +73,9 @@ def given_back(removed, pattern, energy, weights, deviations=2.4):
     return (share(energy / limit) * amplitude)[..., None] * pattern
 
 
-def denoise_strong(scores, scan_variance, correlation, widths):
+def denoise_strong(scores, scan_variance, lags, widths):
+    correlation = patch_matrix(lags, PATCH)
+
     def patch_at(corner):
         box = tuple(slice(start, start + 4) for start in corner)
         rows = denoise_patch(scores[box].reshape(N, -1), scan_variance, correlation, *widths)
@@ -88,7 +90,8 @@ def denoise_strong(scores, scan_variance, correlation, widths):
     tiling = itertools.product(*(grid_starts(length, 4, 4) for length in scores.shape[:3]))
     contrast = np.mean([(patch - blur(patch)) ** 2 for _, patch in map(patch_at, tiling)], (0, 1, 2, 3))
     lost = 1 / (1 + contrast)
-    denoised = total / weight + share(scan_variance + 1) * blur(scores - total / weight, 1)
+    louder = max(np.prod(1 + lags[:, :2] @ (4 / 3, 1 / 3)), 1)
+    denoised = total / weight + share(scan_variance + 1) / louder**0.5 * blur(scores - total / weight, 1)
     pattern = scores - blur(scores, 3)
     return denoised + given_back(scores - denoised, pattern, pooled_energy(pattern, 1 + contrast, lost), lost)
 
@@ -127,7 +130,6 @@ def denoise_weak(weak, strong, level, variances, per_voxel, blurred_noise):
 
 
 def denoise(data, lags, count, *widths):
-    correlation = patch_matrix(lags, PATCH)
     signals = data.reshape(-1, data.shape[3]).astype(float)
     variances, basis = np.linalg.eigh(signals.T @ signals / len(signals))
     variances, basis, weak_basis = variances[::-1], basis[:, ::-1][:, :count], basis[:, ::-1][:, count:]
@@ -138,7 +140,7 @@ def denoise(data, lags, count, *widths):
     noise = np.clip(variances - signal, 1, edge)[:count]
     scores, basis = data @ basis / np.sqrt(noise), basis * np.sqrt(noise)
 
-    strong = denoise_strong(scores, np.maximum(variances[:count] / noise - 1, 0.01), correlation, widths)
+    strong = denoise_strong(scores, np.maximum(variances[:count] / noise - 1, 0.01), lags, widths)
     level = strong @ basis.mean(0) / np.linalg.norm(basis.mean(0))
     taps = binom.pmf(np.arange(5), 4, 0.5)
     blurred_noise = np.prod([taps @ toeplitz([1, *axis, 0]) @ taps for axis in lags])

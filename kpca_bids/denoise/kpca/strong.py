@@ -6,7 +6,7 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.denoise.patches import overlap, slabs
-from kpca_bids.denoise.patches.blur import blur
+from kpca_bids.denoise.patches.blur import blur, noise_gain
 from kpca_bids.denoise.patches.shapes import Shape, centre, corner_grid, grid_starts, voxel_indices
 
 from . import prediction, restore
@@ -22,6 +22,8 @@ LEAST_SIGNAL_VARIANCE = 0.01
 BUSY_DEVIATIONS = 2.0
 # A voxel's surroundings reach this many voxels: a Gaussian with a deviation of 1.2.
 SURROUNDINGS = 3
+# The residual's smooth part is blurred this far. A wider blur kept less of the tensor's fine detail.
+SMOOTH_REACH = 1
 
 
 def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[Widths, Array]:
@@ -41,7 +43,9 @@ def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[
     contrasts = np.square(tissue - blur(tissue, (1, 2, 3))).reshape(patches.shape)[valid].mean(0)
     # The filter takes about 1 / (1 + contrast) of a component's contrast, so the strongest need no help.
     yardstick = restore.Yardstick(1 + contrasts, 1 / (1 + contrasts))
-    shares = restore.signal_share(scan.variances[:count]).astype(np.float32)
+    # A blur lets more of correlated noise through, so that much less of the smooth part goes back.
+    louder = noise_gain(scan.lags, SMOOTH_REACH) / noise_gain(0 * scan.lags, SMOOTH_REACH)
+    shares = (restore.signal_share(scan.variances[:count]) / max(louder, 1) ** 0.5).astype(np.float32)
     sheets = overlap.lattice(scan.sigma.shape, patch)
     moments: dict[int, Array] = {}
 
@@ -68,7 +72,7 @@ def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[
 
 def _noise_in(residual: Array, scores: Array, shares: Array, yardstick: restore.Yardstick) -> Array:
     """Return the filter's `residual`, less `shares` of its smooth part and less what stands out."""
-    noise = blur(residual, (0, 1, 2), reach=1)
+    noise = blur(residual, (0, 1, 2), SMOOTH_REACH)
     noise *= shares
     np.subtract(residual, noise, out=noise)
     contrast = blur(scores, (0, 1, 2), SURROUNDINGS)

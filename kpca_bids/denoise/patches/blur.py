@@ -23,10 +23,10 @@ def blur(values: Array, axes: Iterable[int], reach: int = REACH) -> Array:
     return values
 
 
-def noise_gain(lags: Array) -> float:
+def noise_gain(lags: Array, reach: int = REACH) -> float:
     """Return the variance that `blur` along three axes leaves of unit noise with these correlations."""
-    impulse = np.pad(np.ones((1, 1, 1)), REACH)
-    taps = blur(impulse, (0, 1, 2)).ravel()
+    impulse = np.pad(np.ones((1, 1, 1)), reach)
+    taps = blur(impulse, (0, 1, 2), reach).ravel()
     return float(taps @ correlation.patch_matrix(lags, impulse.shape) @ taps)
 
 
