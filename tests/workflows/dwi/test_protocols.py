@@ -114,10 +114,13 @@ def test_a_group_is_finished_or_redone_as_a_whole(split, tmp_path, capfd):
     assert sidecar(names.denoised(out, FIRST))["Denoising"].get("denoised_with") is None
 
 
-def test_a_head_that_moved_is_denoised_apart_and_merged_in_place(tmp_path):
+def test_a_head_that_moved_is_denoised_together_and_merged_in_place(tmp_path):
     bids, out, options = tmp_path / "bids", tmp_path / "out", {"shells": {1000: 18}, "b0_count": 2}
     add(bids, "sub-01", "moved", WHOLE, {"MultipartID": ""}, **options)
-    assert "the head moved between them" in participant(bids, out, "--combine-runs", "--backend=builtin")
+    participant(bids, out, "--combine-runs", "--backend=builtin")
+    denoising = sidecar(names.denoised(out, FIRST))["Denoising"]
+    assert len(denoising["denoised_with"]) == 1
+    np.testing.assert_allclose(np.linalg.norm(np.array(denoising["poses"])[:, :3], axis=1), 1.5, atol=0.2)
     motion = np.loadtxt(names.motion(out, "sub-01"), skiprows=1, usecols=(0, 1, 2))
     np.testing.assert_allclose(np.linalg.norm(motion - motion[0], axis=1), [0] * 7 + [1.5 * 6] * 13, atol=1.2)
     masks = [values(names.derivative(out, stem, "desc-brain_mask.nii.gz")) for stem in ("sub-01", FIRST)]
