@@ -22,6 +22,8 @@ NONE = np.zeros(3)
 FAULTY = CLEAN.scale(GAIN).insert(18, ADC, 0, NONE).insert(3, np.abs(CLEAN.noise(2)), 0, NONE)
 ASIDE = [3, 4, 20]
 DRIFTING = as_series(PHANTOM).scale(np.linspace(1, 0.7, 17))
+DROPPED = CLEAN.insert(18, np.abs(CLEAN.noise(1)), 0, NONE)
+DROPPED.data[:, :, 3, 5] *= 0.4
 
 
 def add(bids, stem, series, **fields):
@@ -36,7 +38,7 @@ def study(tmp_path_factory):
     add(bids, "sub-clean", CLEAN)
     add(bids, "sub-faulty", FAULTY)
     add(bids, "sub-split_run-1", DRIFTING, MultipartID="one")
-    add(bids, "sub-split_run-2", CLEAN.insert(18, np.abs(CLEAN.noise(1)), 0, NONE), MultipartID="one")
+    add(bids, "sub-split_run-2", DROPPED, MultipartID="one")
 
     # A magnitude that wrapped, with a phase, and with a noise volume in both.
     whole = CLEAN.insert(18, np.abs(CLEAN.noise(1)), 0, NONE)
@@ -70,6 +72,20 @@ def test_the_denoised_series_keeps_the_inputs_volumes_order_and_scale(study):
     np.testing.assert_array_equal(np.loadtxt(names.denoised(out, "sub-faulty", ".bval")), FAULTY.table.bvals)
     assert values(names.denoised(out, "sub-split_run-2")).shape[3] == 19
     assert values(names.denoised(out, "sub-wrapped")).max() == pytest.approx(45_000, rel=0.1)
+
+
+def test_a_dropped_slice_stays_in_the_denoised_series_alone(study):
+    out, _ = study
+    denoised = values(names.denoised(out, "sub-split_run-2"))
+    np.testing.assert_array_equal(denoised[:, :, 3, 5], DROPPED.data[:, :, 3, 5])
+    head = PHANTOM.mask[:, :, 3]
+    preproc = values(names.derivative(out, "sub-split_run-2", "desc-preproc_dwi.nii.gz"))
+    assert preproc[head, 3, 5].mean() == pytest.approx(CLEAN.data[head, 3, 5].mean(), rel=0.05)
+    assert (
+        names.derivative(out, "sub-split_run-2", "desc-bad_slices.tsv").read_text().count("5\t3\tdark") == 1
+    )
+    assert record(out, "sub-split_run-2")["dropped_slices"] == ["volume 5 slice 3"]
+    assert "bad-slices" in record(out, "sub-split")["warning_codes"]
 
 
 def test_each_finding_is_in_the_log_the_sidecar_the_table_and_the_report(study):
