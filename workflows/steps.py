@@ -187,7 +187,7 @@ _TABLE = (
                  "fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod", copies=2.5),
     Step("summary", "runs:init_summary_node", title="measure the quality",
          needs="dwi bval bvec mask.mask volumes",
-         may_use="fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod",
+         may_use="audit fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod",
          spans=Span("parts", "evidence.metrics"), series=("merged",)),
     Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "

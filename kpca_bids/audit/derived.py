@@ -125,7 +125,7 @@ def _unlike_shell(values: Array) -> Mask:
     likeness = correlate(values, np.median(values, axis=0)[None])[:, 0]
     figures = np.array([likeness, safe_log(values.mean(axis=1))])
     deviations = np.abs(figures - np.median(figures, axis=1, keepdims=True))
-    return np.any([row > LIKELY * max(robust_spread(row), EXACT) for row in deviations], axis=0)
+    return np.asarray(np.any([row > LIKELY * max(robust_spread(row), EXACT) for row in deviations], axis=0))
 
 
 def _maps(

@@ -74,7 +74,7 @@ def _successive(data: Array, axis: int, count: int) -> Iterator[Array]:
     head = head_mask(mean_brightness(stack))
     if head.shape[2] < count:
         return
-    inside = sliding_window_view(head, count, axis=2).all(axis=3)
+    inside = np.asarray(sliding_window_view(head, count, axis=2).all(axis=3))
     sizes = inside.sum(axis=(0, 1))
     # Towards the crown and the neck, the anatomy itself changes quickly.
     for first in np.flatnonzero(sizes >= max(sizes.max() / 2, _FEWEST_COLUMNS)):

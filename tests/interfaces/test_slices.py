@@ -7,8 +7,7 @@ import pytest
 
 from benchmarks.audit.clean import as_series
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.audit import AuditScan, RestoreSeries
-from kpca_bids.interfaces.slices import MendSlices
+from kpca_bids.interfaces.audit import AuditScan, MendSlices, RestoreSeries
 from kpca_bids.io.gradients import write_gradients
 
 CLEAN = as_series(make_phantom((24, 28, 14), shells={1000: 16}, b0_count=1, snr=25, noise="rician")).with_b0(

@@ -8,11 +8,10 @@ from nipype import Node
 
 from kpca_bids.arrays import Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.audit import AuditScan, RestoreSeries
+from kpca_bids.interfaces.audit import AuditScan, MendSlices, RestoreSeries
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.phase import CorrectPhase
 from kpca_bids.interfaces.series import SelectVolumes, Unring
-from kpca_bids.interfaces.slices import MendSlices
 
 from .wiring import given
 

@@ -139,7 +139,9 @@ def _choose_points(data: Array, axis: int) -> Array:
     random, points = np.random.default_rng(0), []
     for index, plane in enumerate(np.moveaxis(head_mask(mean_brightness(data)), axis, 0)):
         inside = np.flatnonzero(plane)
-        chosen = list(np.unravel_index(np.sort(random.permutation(inside)[:_POINTS]), plane.shape))
+        chosen: list[Array] = list(
+            np.unravel_index(np.sort(random.permutation(inside)[:_POINTS]), plane.shape)
+        )
         # Spread through the slice's thickness, so that a move by part of a slice evens out.
         chosen.insert(axis, index + random.uniform(-0.49, 0.49, len(chosen[0])))
         points.append(chosen)

@@ -28,7 +28,7 @@ def search(values: Array, slices: Array, depth: int) -> tuple[Mask, Array, Array
     count, unseen = len(values), np.isnan(values)
 
     def missing(lost: Mask) -> Mask:
-        return unseen | np.array([own.take(where) for own, where in zip(lost.T, slices, strict=True)])
+        return np.logical_or(unseen, [own.take(where) for own, where in zip(lost.T, slices, strict=True)])
 
     # The first prediction is crude, so that volumes which lost the same slices cannot vouch for each other.
     values[unseen] = 0
@@ -74,7 +74,7 @@ def _compare(values: Array, predicted: Array, slices: Array, unseen: Mask, depth
     figures = np.empty((4, depth, len(values)))
     for volume, (own, others) in enumerate(zip(values, predicted, strict=True)):
         where, seen = slices[volume].astype(np.intp), weights * ~unseen[volume]
-        totals = np.bincount(where, seen, depth)
+        totals: Array = np.bincount(where, seen, depth)
         totals[np.bincount(where[~unseen[volume]], minlength=depth) < _FEWEST_POINTS] = np.nan
         found, expected = (np.bincount(where, seen * terms, depth) / totals for terms in (own, others))
         level = np.where(expected > 0, found / expected, np.nan).clip(EXACT, _BRIGHTEST)

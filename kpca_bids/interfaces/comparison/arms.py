@@ -21,12 +21,12 @@ from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
 from kpca_bids.evaluate.pair import ScanPair, brain_box
 from kpca_bids.evaluate.quality import assess
 from kpca_bids.findings import Finding
+from kpca_bids.interfaces.audit import search_slices
 from kpca_bids.interfaces.external.fsl import read_matrices
 from kpca_bids.interfaces.mask import BrainMask
 from kpca_bids.interfaces.registration import AlignRepeat, EstimateMotion
 from kpca_bids.interfaces.resampling import CorrectionInputSpec, correct_series, read_correction
 from kpca_bids.interfaces.scan import BackendInputSpec, ScanInterface, grid_of
-from kpca_bids.interfaces.slices import search_slices
 from kpca_bids.io.bids.repeats import largest_angle
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import (

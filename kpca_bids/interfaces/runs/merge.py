@@ -30,6 +30,7 @@ class _MergeOutputSpec(ReportingOutputSpec):
     first_dwi = File(exists=True, desc="the run that holds the first b=0 volume")
     first_bval = File(exists=True)
     first_bvec = File(exists=True)
+    audit = traits.Dict(desc="the first run's slice axis, for the report")
 
 
 class MergeRuns(RunsInterface):
@@ -54,6 +55,7 @@ class MergeRuns(RunsInterface):
         self._results.update(
             paths | {f"first_{field}": self._each(field)[first] for field in files},
             volumes=volumes,
+            audit={"SliceAxis": (self._each("audit")[0] or {}).get("SliceAxis", "k")},
             metadata={"Runs": stems, "Volumes": list(volumes.values()), "Gains": np.round(gains, 5).tolist()},
             warnings=[self._unmatched(number) for number, gain in enumerate(found) if gain is None]
             + self._inherited(),

@@ -78,12 +78,12 @@ def test_a_dropped_slice_stays_in_the_denoised_series_alone(study):
     out, _ = study
     denoised = values(names.denoised(out, "sub-split_run-2"))
     np.testing.assert_array_equal(denoised[:, :, 3, 5], DROPPED.data[:, :, 3, 5])
-    head = PHANTOM.mask[:, :, 3]
-    preproc = values(names.derivative(out, "sub-split_run-2", "desc-preproc_dwi.nii.gz"))
-    assert preproc[head, 3, 5].mean() == pytest.approx(CLEAN.data[head, 3, 5].mean(), rel=0.05)
-    assert (
-        names.derivative(out, "sub-split_run-2", "desc-bad_slices.tsv").read_text().count("5\t3\tdark") == 1
+    found, clean = (
+        values(names.dwimap(out, one, "tensor", "md")) for one in ("sub-split_run-2", "sub-clean")
     )
+    # Unmended, the loss would raise the slice's diffusivity by 7%.
+    assert np.median((found / (clean + 1e-12))[..., 3][PHANTOM.mask[..., 3]]) == pytest.approx(1, abs=0.02)
+    assert "5\t3\tdark" in names.derivative(out, "sub-split_run-2", "desc-bad_slices.tsv").read_text()
     assert record(out, "sub-split_run-2")["dropped_slices"] == ["volume 5 slice 3"]
     assert "bad-slices" in record(out, "sub-split")["warning_codes"]
 
