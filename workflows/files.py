@@ -96,7 +96,7 @@ _SLICE_COLUMNS = {
 }
 
 # fmt: off
-BAD_SLICES = (File("bad_slices", "desc-bad_slices.tsv", _SLICE_COLUMNS, optional=True),)
+BAD_SLICES = (File("bad_slices", "desc-bad_slices.tsv", _SLICE_COLUMNS),)
 DENOISED = series("denoised", "Denoised, and not resampled.", "whole_")
 NOISE = (
     dwimap("noise", "sigma", "Standard deviation of the noise, per real channel, in the image's units."),

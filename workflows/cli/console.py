@@ -17,7 +17,7 @@ from ..planning.memory import peak_gb
 from ..planning.output_folder import runs_with_other_settings
 from ..planning.plan import Plan
 from ..planning.records import has_whole_results, read_record
-from ..planning.resume import obsolete_files, why_redone
+from ..planning.resume import obsolete_files, optional_files, why_redone
 from ..planning.run_plan import RunPlan
 from ..steps import STEPS
 from ..subject import name_parts, step_name
@@ -122,13 +122,20 @@ def _show_verdicts(plan: Plan, failures: Sequence[str]) -> None:
 def _show_stored(subject: str, runs: list[RunPlan], plan: Plan) -> None:
     """Say what becomes of the subject's stored results, before anything does."""
     settings, todo = plan.settings, {run.run.stem: run for run in runs if run.state == "todo"}
-    obsolete = []
+    obsolete, optional = [], []
     for stem, run in todo.items():
         if has_whole_results(settings.out_dir, run):
             reason = why_redone(run, plan.recipe_of(run)) or "it shares a step with a run that is computed"
             wider = ", with all that it had before" * (stem in plan.wider)
             CONSOLE.info("%s: %s, so it will be recomputed%s", stem, reason[0].lower() + reason[1:], wider)
         obsolete += obsolete_files(run, plan.recipe_of(run), runs)
+        optional += optional_files(run, plan.recipe_of(run))
+    if doubtful := [path.name for path in optional if path not in obsolete]:
+        CONSOLE.info(
+            "sub-%s: these maps depend on what the data allow, and will be removed unless the new results "
+            "have them too: %s.",
+            *(subject, ", ".join(doubtful)),
+        )
     if obsolete:
         CONSOLE.warning(
             "sub-%s: warning: these files become obsolete, and will be removed with their sidecars once the "

@@ -1,5 +1,6 @@
 """Compare what a call asks for with what is stored: what is reused, what is redone, and what must go."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -119,6 +120,13 @@ def obsolete_files(plan: RunPlan, recipe: Recipe, plans: Sequence[RunPlan]) -> l
     lost |= {stem: set(OWN_TAILS) for stem in obsolete_merges(plan, recipe, plans)}
     found = (stored_files(settings.out_dir, plan.run.subject, stem, lost[stem]) for stem in lost)
     return [path for paths in found for path in paths if path.suffix != ".json"]
+
+
+def optional_files(plan: RunPlan, recipe: Recipe) -> list[Path]:
+    """List the stored maps that a step gives only for some data, so that they too may not be replaced."""
+    tails = [file.tail for step in rows(plan.steps) for file in step.writes if file.optional]
+    paths = (names.derivative(recipe.settings.out_dir, plan.run.stem, tail) for tail in tails)
+    return [path for path in paths if os.path.lexists(path)]
 
 
 def _results_using(settings: Settings, runs: list[Run]) -> list[Manifest]:

@@ -139,6 +139,16 @@ def test_files_that_an_option_makes_obsolete_are_named_beforehand(finished):
     assert "its settings changed (unring)" in text
 
 
+def test_maps_that_the_new_data_may_not_give_are_named_beforehand(finished):
+    bids, out = finished
+    grey = names.dwimap(out, "sub-01", "csd", "gm")
+    grey.write_bytes(b"from a scan with two shells")
+    tiny(bids, subjects=1, shells={1000: 15}, seed=1)
+    announced = participant(bids, out, "--participant-label", "01").partition("started")[0]
+    assert f"unless the new results have them too: {grey.name}." in announced
+    assert not grey.exists()
+
+
 def test_a_subject_that_leaves_and_returns_is_told_alike_everywhere(finished, tmp_path):
     bids, out = finished
     export, before = tmp_path / "export", results(out)
