@@ -12,8 +12,10 @@ from kpca_bids.io.bids import names
 from kpca_bids.io.bids.filters import Filter, matches, read_filter
 from kpca_bids.io.bids.folders import ignored, list_subjects
 from kpca_bids.io.bids.names import split_name
+from kpca_bids.io.bids.pairing import stem_of
 from kpca_bids.io.bids.qc import MISSING, Row, run_stem
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
+from kpca_bids.io.headers import NIFTI_SUFFIXES
 from kpca_bids.io.text import read_text
 from kpca_bids.reports.group import write_group_report
 
@@ -90,10 +92,8 @@ def _input_images(bids_dir: Path, subject: str) -> dict[str, list[Path]]:
     runs: dict[str, list[Path]] = {}
     folder, is_ignored = bids_dir / f"sub-{subject}", ignored(bids_dir)
     for image in (*folder.glob("dwi/sub-*_dwi.nii*"), *folder.glob("ses-*/dwi/sub-*_dwi.nii*")):
-        entities, _, extension = split_name(image)
-        if extension in (".nii", ".nii.gz") and not is_ignored(image):
-            stem = "_".join(f"{key}-{value}" for key, value in entities.items() if key != "part")
-            runs.setdefault(stem, []).append(image)
+        if split_name(image)[2] in NIFTI_SUFFIXES and not is_ignored(image):
+            runs.setdefault(stem_of(bids_dir, image), []).append(image)
     return runs
 
 

@@ -76,7 +76,7 @@ def assemble_runs(root: Path, images: list[Path], *, ignore_phase: bool = False)
     groups: dict[str, list[Path]] = defaultdict(list)
     for image in sorted(images):
         if not (ignore_phase and _part(image) == "phase"):
-            groups[_stem(root, image)].append(image)
+            groups[stem_of(root, image)].append(image)
     inheritance = Inheritance(root)
     runs = []
     for stem, files in sorted(groups.items(), key=lambda group: group[0].split("_")):
@@ -91,8 +91,11 @@ def assemble_runs(root: Path, images: list[Path], *, ignore_phase: bool = False)
     return runs
 
 
-def _stem(root: Path, image: Path) -> str:
-    """The entities without `part`. The folders give the subject and session, so outputs cannot stray."""
+def stem_of(root: Path, image: Path) -> str:
+    """Name an image's run: its entities without `part`.
+
+    The folders give the subject and session, so outputs cannot stray.
+    """
     labels = image.relative_to(root).parts[:-2]
     words = [word for word in image.name.split("_")[:-1] if not word.startswith(("sub-", "ses-", "part-"))]
     return "_".join([*labels, *words])

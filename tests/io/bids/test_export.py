@@ -94,6 +94,15 @@ def test_denoised_series_replace_raw_ones_and_every_reference_follows(study):
 
 
 @pytest.mark.skipif(not shutil.which("bids-validator-deno"), reason="bids-validator-deno is not on PATH")
+def test_a_short_scan_whose_name_lacks_its_session_is_copied(study):
+    raw, _, folder = study
+    for path in raw.glob(f"{DWI}dir-PA_dwi.*"):
+        path.rename(path.with_name(path.name.replace("ses-1_", "")))
+    export(*study)
+    name = "sub-01/ses-1/dwi/sub-01_dir-PA_dwi.nii.gz"
+    assert (folder / name).read_bytes() == (raw / name).read_bytes()
+
+
 def test_the_validator_finds_no_error(study):
     export(*study)
     checked = subprocess.run(

@@ -51,6 +51,18 @@ def test_every_run_has_a_row_and_every_column_an_entry(study):
     assert "different settings" not in page
 
 
+def test_an_image_whose_name_lacks_its_session_has_one_row(study):
+    bids, out = study
+    folder = bids / "sub-02/ses-a/dwi"
+    folder.mkdir(parents=True)
+    (folder / "sub-02_acq-x_dwi.nii.gz").touch()
+    write_qc(names.qc(out, "sub-02_ses-a_acq-x"), SOUND)
+    run_group(bids, out)
+    assert {run: row["status"] for run, row in table(out).items() if "acq-x" in run} == {
+        "sub-02_ses-a_acq-x": "done"
+    }
+
+
 def test_runs_are_compared_within_their_protocol(study):
     for number, (protocol, fa) in enumerate([("a", 0.45)] * 6 + [("a", 0.35)] + [("b", 0.35)] * 3, start=1):
         write_qc(names.qc(study[1], f"sub-{number:02}"), SOUND | {"protocol": protocol, "fa_wm": fa})

@@ -21,7 +21,7 @@ from kpca_bids.io.bids.export.folder import (
 from kpca_bids.io.bids.export.links import Renames, retarget, retarget_scans
 from kpca_bids.io.bids.export.series import export_denoised, export_magnitude, write_eddy_files
 from kpca_bids.io.bids.folders import ignored, is_unavailable
-from kpca_bids.io.bids.pairing import Inheritance, assemble_runs
+from kpca_bids.io.bids.pairing import Inheritance, assemble_runs, stem_of
 from kpca_bids.io.bids.qc import Row, run_stem
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
 from kpca_bids.io.bids.runs import Run
@@ -121,7 +121,8 @@ class _Export:
 
     def _plan(self, run: Run, images: list[Path]) -> list[Callable[[], None]]:
         """Decide what becomes of a run's raw images, and give the writing that is to be done."""
-        own = [path for path in images if path.parent == run.dwi.parent and _without_part(path) == run.stem]
+        beside = (path for path in images if path.parent == run.dwi.parent)
+        own = [path for path in beside if stem_of(self._raw, path) == run.stem]
         joined = self._target(run.dwi).with_name(f"{run.stem}_{names.split_name(run.dwi)[1]}.nii.gz")
         is_dwi = _is_image(run.dwi, "dwi")
         is_current = is_dwi and run.stem in self.current
@@ -226,7 +227,3 @@ def _is_cartesian_epi(path: Path) -> bool:
     """Tell the real or imaginary part of a field map's image that has no magnitude."""
     magnitude = re.sub("_part-(real|imag)_epi.*", "_part-mag_epi.nii*", path.name)
     return _is_image(path, "epi") and magnitude != path.name and not any(path.parent.glob(magnitude))
-
-
-def _without_part(path: Path) -> str:
-    return "_".join(word for word in path.name.split("_")[:-1] if not word.startswith("part-"))
