@@ -29,7 +29,7 @@ so the low shells give the truth of the high ones. Denoising alone leaves the fl
 **tissue** takes a quiet real scan as the truth, plants lesions of 2×2×2 voxels in its white matter, and adds
 noise. The SNR is that of the white matter's weighted signal. A lesion's diffusivity is raised by 0.4 µm²/ms
 or lowered by 0.25. The scan's own faint noise counts as signal, so every denoiser seems to lose a little more
-than it does. Both scans were looked at while the constants were chosen.
+than it does. A head that moved is aligned first. Both scans were looked at while the constants were chosen.
 
 **grid** has 75 phantoms with 7 to 300 volumes in one to three shells, a b=0 SNR of 3, 15 or 50, white or
 correlated noise, and smooth or rough tissue. Some have 1×1×4 mm voxels, or only 12×12×8 of them. The exit

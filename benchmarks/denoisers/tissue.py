@@ -7,6 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.motion.frame_search import find_frame
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.models.mask import brain_mask
 from kpca_bids.models.tensor import TensorMaps, fit_elements, tensor_maps
@@ -65,6 +66,9 @@ def plant_lesions(scan: Scan, white: Mask) -> list[Mask]:
 
 def run(runner: Runner, path: Path) -> None:
     truth = read_scan(path)
+    # A lesion moves with the head, so it can only be planted in a still one.
+    frame = find_frame(truth.data, np.linalg.norm(truth.affine[:3, :3], axis=0))
+    truth = replace(truth, data=frame.aligned(truth.data))
     brain = brain_of(truth)
     white = white_matter(truth, brain)
     lesions = plant_lesions(truth, white)
