@@ -66,7 +66,7 @@ def _minutes(runs: list[RunPlan], settings: Settings) -> int:
 
 
 def _seconds(run: RunPlan, settings: Settings) -> float:
-    """The jobs may find programs that this host lacks, so only the option rules one out."""
+    """Only ``--backend external`` takes the slow programs, whichever the jobs find."""
     known: dict[str, tuple[float, float, float]] = dict(_DENOISER_COSTS)
     if settings.backend == "external":
         known["motion"] = _FLIRT

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import pytest
 from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.workflows.slurm import main
 from tests.io.samples import add_run, claim_shape
+from tests.models import fsl_standins
 from tests.workflows.app import group_rows, participant
 from tests.workflows.slurm.cluster import ended_jobs, running_cluster
 
@@ -129,7 +131,7 @@ def test_requests_follow_the_headers_unless_they_are_given(tmp_path, capfd):
     assert (given["array"], given["mem"], given["time"]) == ("0-0", "9216M", "77")
 
 
-def test_several_shells_get_time_for_multi_tissue_csd(tmp_path, capfd):
+def test_several_shells_get_time_for_multi_tissue_csd(tmp_path, capfd, monkeypatch):
     def minutes(name, shells, *options):
         scan = make_phantom((32, 32, 32), shells=shells, b0_count=1)
         add_run(tmp_path / name, "sub-01", scan.data, scan.bvals, scan.bvecs, affine=scan.affine)
@@ -137,7 +139,14 @@ def test_several_shells_get_time_for_multi_tissue_csd(tmp_path, capfd):
         return int(request(folder / "array-1.sbatch")["time"])
 
     two = {1000: 15, 2500: 15}
-    assert minutes("mrtrix", two) > minutes("builtin", two, "--backend=builtin") >= minutes("one", {1000: 30})
+    builtin = minutes("builtin", two, "--backend=builtin")
+    assert minutes("auto", two) == builtin >= minutes("one", {1000: 30})
+    if not shutil.which("dwi2fod"):
+        pytest.skip("MRtrix is not installed")
+    monkeypatch.setenv("PATH", str(fsl_standins.install(tmp_path / "fsl")), prepend=os.pathsep)
+    # 32³ voxels at 2000 µs each, four times over, are more than four minutes.
+    external = "--backend=external"
+    assert minutes("mrtrix", two, external) >= minutes("mrtrix-one", {1000: 30}, external) + 4
 
 
 def test_container_job_mounts_what_it_needs_and_is_told_its_limits(tmp_path, capfd, monkeypatch):
