@@ -1,5 +1,6 @@
 """BIDS file names: reading their entities, and naming every derivative."""
 
+from functools import lru_cache
 from pathlib import Path
 
 
@@ -15,6 +16,7 @@ def split_name(path: str | Path) -> tuple[dict[str, str], str, str]:
     return {key: value for key, _, value in pairs}, suffix, dot + extension
 
 
+@lru_cache
 def run_folder(out_dir: str | Path, stem: str) -> Path:
     """``OUT_DIR/sub-X/[ses-Y/]dwi``, for the run whose entities are `stem`."""
     entities = split_name(f"{stem}_dwi")[0]

@@ -36,36 +36,35 @@ def read_results(
     """
     rows = read_runs(out_dir, subject)
     done = {run_stem(path): row for path, row in rows.items() if row["status"] == "done"}
-    reasons = {stem: why_out_of_date(out_dir, stem, row, bids_dir) for stem, row in done.items()}
+    reasons = {stem: why_out_of_date(out_dir, stem, row, bids_dir, remember) for stem, row in done.items()}
     for stem, row in done.items():
-        if remember and bids_dir:
-            remember_hashes(bids_dir, out_dir, stem, manifest_of(out_dir, stem, row))
         # An earlier release's merged series has no hashes of its own.
-        parts = () if read_manifest(out_dir, stem) else row.get("combined_runs") or ()
+        parts = row["combined_runs"] if row.get("combined_runs") and not read_manifest(out_dir, stem) else ()
         if reason := next(filter(None, map(reasons.get, [stem, *parts])), None):
             row.update(status=OUT_OF_DATE, cause=f"{OUT_OF_DATE_WORDS}: {reason}.")
     return rows
 
 
-def why_out_of_date(out_dir: Path, stem: str, row: Row, bids_dir: Path | None) -> str | None:
+def why_out_of_date(
+    out_dir: Path, stem: str, row: Row, bids_dir: Path | None, remember: bool = False
+) -> str | None:
     """Name an input or an own file of a completed run that no longer matches, if there is one.
 
     A file that is only unavailable, as after ``datalad drop``, is taken to be as it was last seen.
     """
     manifest, last_seen = manifest_of(out_dir, stem, row), recall_hashes(out_dir, stem)
-    if bids_dir and _is_mounted(bids_dir):
-        if reason := next(_changed_inputs(bids_dir, manifest, last_seen), None):
-            return reason
+    reason = None
+    if bids_dir and manifest.inputs and _is_mounted(bids_dir):
+        reason = next(_changed_inputs(bids_dir, manifest, last_seen), None)
         if (
-            manifest.inputs
-            and not (manifest.sidecars or unavailable_inputs(bids_dir, manifest))
+            not (reason or manifest.sidecars or unavailable_inputs(bids_dir, manifest))
             and fingerprint_holds(bids_dir, out_dir, stem, row, manifest) is False
         ):
-            return "its inputs do not match its fingerprint"
-    for name, known in manifest.files.items():
-        if not (_matches(out_dir / name, known) or is_unavailable(out_dir / name, out_dir)):
-            return f"the stored {Path(name).name} is missing, damaged or edited"
-    return None
+            reason = "its inputs do not match its fingerprint"
+    reason = reason or next(_changed_files(out_dir, manifest), None)
+    if remember and bids_dir:
+        remember_hashes(bids_dir, out_dir, stem, manifest)
+    return reason
 
 
 def manifest_of(out_dir: Path, stem: str, row: Row) -> Manifest:
@@ -104,6 +103,12 @@ def _changed_inputs(bids_dir: Path, manifest: Manifest, last_seen: dict[str, str
                 if any(is_unavailable(one, bids_dir) for one in inheritance.applicable(path, ".json")):
                     continue
             yield f"a sidecar or table of {path.name} has changed"
+
+
+def _changed_files(out_dir: Path, manifest: Manifest) -> Iterator[str]:
+    for name, known in manifest.files.items():
+        if not (_matches(out_dir / name, known) or is_unavailable(out_dir / name, out_dir)):
+            yield f"the stored {Path(name).name} is missing, damaged or edited"
 
 
 def _is_mounted(bids_dir: Path) -> bool:

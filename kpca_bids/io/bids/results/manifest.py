@@ -83,7 +83,7 @@ def write_manifest(out_dir: Path, stem: str, manifest: Manifest) -> None:
 def read_manifest(out_dir: Path, stem: str) -> Manifest | None:
     """Read a run's manifest, unless it is absent or damaged."""
     with suppress(InputError):
-        content, empty = read_json(names.qc(out_dir, stem, ".json"))[0], asdict(Manifest())
+        content, empty = read_json(names.qc(out_dir, stem, ".json"))[0], vars(Manifest())
         if all(isinstance(content.get(key.capitalize()), type(value)) for key, value in empty.items()):
             return Manifest(**{key: content[key.capitalize()] for key in empty})
     return None
