@@ -1,7 +1,5 @@
 """Write phantoms as a BIDS dataset, with their truth under ``derivatives/truth``."""
 
-import json
-from collections.abc import Mapping
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -17,7 +15,7 @@ from kpca_bids.errors import InputError
 from kpca_bids.evaluate.phantom.coils import CoilPhantom, make_coil_phantom
 from kpca_bids.evaluate.phantom.protocols import PhantomRun, make_protocol
 from kpca_bids.evaluate.phantom.scan import ECHO_TIME, READOUT_TIME, Noise, Phantom, Tissue
-from kpca_bids.io.atomic import write_text
+from kpca_bids.io.atomic import write_json, write_text
 from kpca_bids.io.coils import write_covariance
 from kpca_bids.io.gradients import GradientTable, write_gradients
 from kpca_bids.io.images import save_like
@@ -61,19 +59,10 @@ def write_phantom_dataset(
 ) -> list[Path]:
     """Write a valid BIDS dataset of subjects ``01``, ``02``, ..., and return each run's main image.
 
-    Parameters
-    ----------
-    out_dir
-        Files of the same names in it are replaced.
-    subjects, sessions, runs
-        Names carry ``ses-`` if `sessions` is above 0, and ``run-`` if `runs` is above 1.
-    kind
-        One of `KINDS`. BIDS cannot hold ``coils`` or ``kspace``, so those go to ``sourcedata``,
-        and the dataset itself gets their root sum of squares.
-    protocol
-        One of `protocols.PROTOCOLS`.
-    **options
-        For `make_phantom`, or for `make_coil_phantom`.
+    Files of the same names are replaced. Names carry ``ses-`` if `sessions` is above 0, and ``run-`` if
+    `runs` is above 1. BIDS cannot hold the kinds ``coils`` and ``kspace``, so those go to ``sourcedata``, and
+    the dataset itself gets their root sum of squares. `options` are those of `make_phantom` or
+    `make_coil_phantom`.
     """
     if kind not in KINDS:
         raise InputError(f"Unknown kind of phantom {kind!r}: choose from {', '.join(KINDS)}.")
@@ -116,10 +105,6 @@ def _save(stem: Path, ending: str, data: Array, *, affine: Array) -> Path:
     return path
 
 
-def _write_json(path: str | Path, content: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps(content, indent=2) + "\n")
-
-
 def _write_table(stem: Path, ending: str, phantom: Phantom) -> None:
     table = GradientTable(phantom.bvals, phantom.bvecs)
     write_gradients(table, f"{stem}_{ending}.bval", f"{stem}_{ending}.bvec")
@@ -139,7 +124,7 @@ def _write_run(stem: Path, run: PhantomRun, kind: str) -> Path:
     elif kind == "real-imag":
         parts = {"part-real_dwi": phantom.data.real, "part-imag_dwi": phantom.data.imag}
     for ending in parts:
-        _write_json(
+        write_json(
             f"{stem}_{ending}.json",
             _ACQUISITION | run.sidecar | ({"Units": units} if "phase" in ending else {}),
         )
@@ -163,12 +148,12 @@ def _write_truth(stem: Path, run: PhantomRun) -> None:
     save = partial(_save, stem, affine=phantom.affine)
     save("desc-truth_dwi", phantom.truth)
     _write_table(stem, "desc-truth_dwi", phantom)
-    _write_json(f"{stem}_desc-truth_dwi.json", {"SkullStripped": False})
+    write_json(f"{stem}_desc-truth_dwi.json", {"SkullStripped": False})
     save("model-noise_param-sigma_dwimap", phantom.sigma)
     save("desc-brain_mask", phantom.mask)
     if run.hertz is not None and run.undistorted is not None:
         save("desc-truth_fieldmap", run.hertz)
-        _write_json(f"{stem}_desc-truth_fieldmap.json", {"Units": "Hz"})
+        write_json(f"{stem}_desc-truth_fieldmap.json", {"Units": "Hz"})
         save("desc-undistorted_dwi", run.undistorted)
     save("dseg", phantom.labels)
     peaks = phantom.fibres * phantom.fibre_fractions[..., None]
@@ -182,10 +167,10 @@ def _write_descriptions(root: Path, subjects: int) -> None:
         "GeneratedBy": [{"Name": "kpca-phantom", "Version": __version__}],
     }
     truth = root / "derivatives" / "truth"
-    _write_json(
+    write_json(
         root / "dataset_description.json", {"Name": "Diffusion phantom", "DatasetType": "raw", **common}
     )
-    _write_json(
+    write_json(
         truth / "dataset_description.json", {"Name": "Its truth", "DatasetType": "derivative", **common}
     )
     write_text(root / "README", _README)

@@ -13,14 +13,9 @@ GOLD, LEAVE_ONE_OUT = "gold", "leave-one-out"
 
 @dataclass(frozen=True)
 class Arm:
-    """A scan and what was fitted to it.
+    """A scan's diffusion-weighted `signal` in the N voxels of the brain, as (N, M), and its whole `maps`.
 
-    Attributes
-    ----------
-    signal : (N, M) array
-        The diffusion-weighted volumes, in the N voxels of the brain.
-    maps : dict of (X, Y, Z, ...) arrays
-        Those of ``fa``, ``md``, ``v1`` and ``peaks`` that could be fitted.
+    The maps are those of ``fa``, ``md``, ``v1`` and ``peaks`` that could be fitted.
     """
 
     signal: Array

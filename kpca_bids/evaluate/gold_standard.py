@@ -10,15 +10,9 @@ from kpca_bids.errors import InputError
 
 @dataclass(frozen=True)
 class AlignedRun:
-    """A run in the N brain voxels of the run under test.
+    """A run's (N, M) `signal` in the N brain voxels of the run under test, with `bvecs` that turned with it.
 
-    Attributes
-    ----------
-    signal : (N, M) array
-    bvecs : (M, 3) array
-        Rotated with the run.
-    seen : (N,) bool array
-        The voxels that lay in the field of view of every volume.
+    `seen` marks the voxels that lay in the field of view of every volume.
     """
 
     signal: Array

@@ -63,7 +63,7 @@ class Spread:
     marked: list[bool]
 
 
-def screen(rows: Sequence[Mapping[str, Any]]) -> list[Spread]:
+def find_outliers(rows: Sequence[Mapping[str, Any]]) -> list[Spread]:
     """Judge the QC rows of one protocol by each criterion that any of them has a value for.
 
     Medians measure the usual value and the scatter, so one bad run among three does not hide itself.

@@ -22,14 +22,7 @@ _SCANNER_FIELDS = ("Manufacturer", "ManufacturersModelName")
 
 @dataclass(frozen=True)
 class Quality:
-    """The metrics, and the arrays behind them that the report draws.
-
-    Attributes
-    ----------
-    metrics : dict
-    density : pair of arrays, or None
-        See `residual_density`. None where the brain holds no noise to measure.
-    """
+    """The metrics, and the `residual_density` that the report draws: None if the brain holds no noise."""
 
     metrics: dict[str, Any]
     density: tuple[Array, Array] | None = None

@@ -13,7 +13,7 @@ from nipype.interfaces.io import add_traits
 from kpca_bids.evaluate.measurement.estimates import CELLS
 from kpca_bids.evaluate.verdict import verdict_cells
 from kpca_bids.interfaces.base import VersionedInputSpec
-from kpca_bids.io.atomic import atomic_path, write_text
+from kpca_bids.io.atomic import as_json, atomic_path, write_json
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.bep016 import bep016_fields
 from kpca_bids.io.bids.qc import write_qc
@@ -88,7 +88,7 @@ class StoreFiles(_Store):
                     sections = {key: getattr(inputs, field) for key, field in file["sections"].items()}
                     sidecar = file["sidecar"] | sections
                     partial = staged.enter_context(atomic_path(names.beside(file["target"], ".json")))
-                    partial.write_text(_as_json(sidecar | bep016_fields(file["target"], sidecar)))
+                    partial.write_text(as_json(sidecar | bep016_fields(file["target"], sidecar)))
             if inputs.replace:
                 remove_stored(inputs.place, inputs.subject, inputs.stem, inputs.tails)
         self._results["stored"] = [file["target"] for file in files.values()]
@@ -137,7 +137,7 @@ class RecordRun(_Store):
         section = {name: row[name] for name in CELLS if name in row}
         for name in (names.denoised, names.preproc) if section else ():
             if (path := name(self.inputs.place, self.inputs.stem, ".json")).exists():
-                write_text(path, _as_json(json.loads(path.read_bytes()) | {"DenoisingQuality": section}))
+                write_json(path, json.loads(path.read_bytes()) | {"DenoisingQuality": section})
 
 
 class SubjectReport(_Store):
@@ -160,9 +160,3 @@ def _copy(source: str | Path, partial: Path) -> None:
             # It is the writing that failed; `atomic_path` will name the file that the user knows.
             raise OSError(error.errno, error.strerror) from error
         raise
-
-
-def _as_json(content: dict[str, Any]) -> str:
-    # Python writes NaN and Infinity, which JSON forbids.
-    strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
-    return json.dumps(strict, indent=2) + "\n"

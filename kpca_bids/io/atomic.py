@@ -1,9 +1,11 @@
 """Write files so that each appears whole or not at all."""
 
+import json
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 #: Starts the name of a file that is still being written. Only a killed process leaves one behind.
 PARTIAL_PREFIX = ".partial-"
@@ -35,3 +37,15 @@ def write_text(path: str | Path, text: str) -> None:
     """Write `text` to `path` as UTF-8, atomically."""
     with atomic_path(path) as partial:
         partial.write_bytes(text.encode("utf-8", errors="backslashreplace"))
+
+
+def write_json(path: str | Path, content: Mapping[str, Any]) -> None:
+    """Write a sidecar or the like, atomically."""
+    write_text(path, as_json(content))
+
+
+def as_json(content: Mapping[str, Any]) -> str:
+    """Give the text of such a file."""
+    # Python writes NaN and Infinity, which JSON forbids.
+    strict = json.loads(json.dumps(content), parse_constant=lambda _: None)
+    return json.dumps(strict, indent=2) + "\n"

@@ -32,17 +32,9 @@ def about(path: str | Path) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class CoilScan:
-    """A multi-coil scan, and whatever was given with it.
+    """A multi-coil scan as (X, Y, Z, M, C) complex64 `coils`, its grid, and whatever was given with it.
 
-    Attributes
-    ----------
-    coils : (X, Y, Z, M, C) complex64 array
-    image : Nifti1Image
-        The grid, for `save_like`.
-    bvals : (M,) array or None
-    mask : (X, Y, Z) bool array or None
-    noise_scan : (..., C) complex64 array or None
-    covariance : (C, C) array or None
+    A `noise_scan` is (..., C), and a `covariance` (C, C).
     """
 
     coils: Array

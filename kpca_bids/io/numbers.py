@@ -22,21 +22,11 @@ _PLAIN = str.maketrans({"−": "-", "–": "-", "\u200b": "", "[": " ", "]": " "
 
 
 def read_numbers(path: Path, *, may_reach_thousands: bool = False) -> Array:
-    """Read a rectangular table of numbers.
+    """Read a rectangular table of numbers, with NaN where the file says NaN or n/a.
 
-    Cells are separated by white space, commas or semicolons. Comments after ``#``, blank lines and
-    headings without digits are passed over.
-
-    Parameters
-    ----------
-    path : Path
-    may_reach_thousands : bool
-        Refuse a table in which ``1,000`` or ``1.000`` could stand for a thousand.
-
-    Returns
-    -------
-    (rows, columns) array
-        NaN where the file says NaN or n/a.
+    Cells are separated by white space, commas or semicolons. Comments after ``#``, blank lines and headings
+    without digits are passed over. If its values `may_reach_thousands`, a table is refused in which ``1,000``
+    or ``1.000`` could stand for a thousand.
     """
     rows = {number: _split_cells(line) for number, line in _data_lines(path).items()}
     if not _has_decimal_commas(rows):

@@ -16,16 +16,7 @@ from kpca_bids.io.phase import load_cartesian, load_polar
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """A loaded scan.
-
-    Attributes
-    ----------
-    data : (X, Y, Z, M) array
-        float32, or complex64 if there is a phase.
-    image : Nifti1Image
-        The grid, for `save_like`.
-    table : GradientTable
-    """
+    """(X, Y, Z, M) float32 data, or complex64 if there is a phase, with its grid and its gradient table."""
 
     data: Array
     image: Image
@@ -64,17 +55,9 @@ def load_signal(
 ) -> tuple[Array, Image]:
     """Load a scan's values as (X, Y, Z, M), and its grid.
 
-    Parameters
-    ----------
-    dwi : path
-        A real or complex image; the magnitude if `phase` is given, the real part if `imag` is.
-    phase, imag : path, optional
-    phase_units : str, optional
-        ``Units`` from the phase's sidecar.
-    ignore_phase : bool
-        Return the magnitude of complex data.
-    mem_gb : float, optional
-        Refuse data larger than this. By default, the memory available.
+    `dwi` is real or complex; it is the magnitude if `phase` is given, and the real part if `imag` is.
+    `phase_units` are the ``Units`` of the phase's sidecar. `ignore_phase` gives the magnitude of complex
+    data. Data larger than `mem_gb`, by default the memory available, are refused.
     """
     image = open_image(dwi)
     shape = series_shape(image)

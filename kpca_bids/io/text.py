@@ -68,6 +68,14 @@ def read_json(path: str | Path) -> tuple[dict[str, Any], list[str]]:
     return content, warnings
 
 
+def read_json_or_empty(path: str | Path) -> dict[str, Any]:
+    """Read a JSON object that says nothing if it is absent or damaged."""
+    try:
+        return read_json(path)[0]
+    except InputError:
+        return {}
+
+
 def _finite(spelling: str) -> float | None:
     value = float(spelling)
     return value if math.isfinite(value) else None

@@ -103,15 +103,10 @@ class Chart:
 
 @dataclass(frozen=True)
 class Figure:
-    """What a reader sees under one heading.
+    """What a reader sees under one heading. `bad` says what a bad one looks like.
 
-    Attributes
-    ----------
-    caption, bad : str
-        What is shown, and what a bad one looks like.
-    priority : int
-        A report that is short of room keeps the lowest numbers. Number 0 is on the run's card, and the rest
-        are folded away.
+    A report that is short of room keeps the lowest numbers of `priority`. Number 0 is on the run's card, and
+    the rest are folded away.
     """
 
     title: str

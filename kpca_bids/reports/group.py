@@ -12,7 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from kpca_bids.evaluate.columns import Column, describe
-from kpca_bids.evaluate.outliers import CRITERIA, Spread, screen
+from kpca_bids.evaluate.outliers import CRITERIA, Spread, find_outliers
 from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.evaluate.verdict import Verdict, judge, verdict_cells
 from kpca_bids.io.atomic import write_text
@@ -61,13 +61,8 @@ class _ListedRun:
 def write_group_report(out_dir: Path, rows: Sequence[Row], notes: Sequence[str] = ()) -> Path:
     """Write ``group_dwi.{tsv,json,html}`` and return the page's path.
 
-    Parameters
-    ----------
-    rows
-        A QC row for each run, with ``participant_id`` and ``run``; or, with the status ``missing``, a row for
-        each subject that has none.
-    notes
-        Warnings about the study as a whole.
+    `rows` has a QC row for each run, with ``participant_id`` and ``run``, and one with the status ``missing``
+    for each subject that has none. `notes` are warnings about the study as a whole.
     """
     rows = [row | {"outlier_in": [], "format_version": FORMAT_VERSION} for row in rows]
     runs = [_ListedRun(row, judge(row)) for row in rows]
@@ -91,7 +86,7 @@ def _screen_protocol(runs: list[_ListedRun], number: int) -> list[dict[str, Any]
     by_name = {run.row["run"]: run for run in runs}
     for run in runs:
         run.protocol = number
-    spreads = screen([run.row for run in runs])
+    spreads = find_outliers([run.row for run in runs])
     for spread in spreads:
         for row in compress(spread.rows, spread.marked):
             row["outlier_in"].append(spread.column)

@@ -3,19 +3,17 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from kpca_bids.defaults import HEAD_RADIUS_MM
-from kpca_bids.errors import InputError
-from kpca_bids.evaluate.outliers import CRITERIA, FAR_OUT, screen
+from kpca_bids.evaluate.outliers import CRITERIA, FAR_OUT, find_outliers
 from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import Row
-from kpca_bids.io.text import read_json
+from kpca_bids.io.text import read_json_or_empty
 from kpca_bids.reports.page import counted
 from kpca_bids.reports.references import REFERENCES
 
@@ -67,8 +65,7 @@ Record = tuple[Row, Mapping[str, Any]]
 
 @dataclass(frozen=True)
 class Account:
-    """What was done to `runs`, in words for a paper (processing, then quality control), and by which "
-    "software."""
+    """What was done to `runs`, in words for a paper, and by which software."""
 
     runs: list[str]
     paragraph: str
@@ -84,8 +81,7 @@ def read_provenance(out_dir: Path, stem: str) -> dict[str, Any]:
     ]
     merged: dict[str, Any] = {}
     for path in paths:
-        with suppress(InputError):
-            merged |= {key: value for key, value in read_json(path)[0].items() if key not in merged}
+        merged |= {key: value for key, value in read_json_or_empty(path).items() if key not in merged}
     merged.pop("Description", None)
     # Releases 0.1.0 and 0.2.0 passed on a scanner's fields of these names, such as MotionCorrection: true.
     return {key: value for key, value in merged.items() if key not in _SECTIONS or isinstance(value, dict)}
@@ -146,7 +142,7 @@ def _acquisition(protocol: str, sidecars: Sequence[Mapping[str, Any]]) -> str:
 
 def _study(rows: Sequence[Row]) -> Iterator[str]:
     ranges, trifles, limits = [], [], []
-    for spread in screen(rows):
+    for spread in find_outliers(rows):
         words, rule = _MEASURES[spread.column], CRITERIA[spread.column]
         values = [row[spread.column] for row in spread.rows]
         ranges.append(words.format(f"{spread.median:.2f} ({min(values):.2f} to {max(values):.2f})"))

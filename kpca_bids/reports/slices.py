@@ -24,22 +24,9 @@ _MARK_COLOUR, _OUTLINE_ZOOM = (255, 70, 60), 3
 class Slicer:
     """Cuts volumes on one grid along the voxel axes nearest to the anatomical planes, without resampling.
 
-    Parameters
-    ----------
-    affine : (4, 4) array
-    mask : (X, Y, Z) bool array
-        The brain, which says where to cut.
-    slice_axis : int
-        The voxel axis across the acquired slices.
-    origin : three ints
-        Where the arrays begin in the run's own grid, for numbering slices as other viewers do.
-
-    Attributes
-    ----------
-    plane : int
-        The anatomical plane of the acquired slices.
-    axes : (3, 3) array
-        Its columns are the world directions of the three axes of `upright` volumes.
+    The brain's `mask` says where to cut. `slice_axis` runs across the acquired slices, and `plane` is their
+    anatomical plane. `origin` is where the arrays begin in the run's own grid, for numbering slices as other
+    viewers do. The columns of `axes` are the world directions of the axes of `upright` volumes.
     """
 
     def __init__(

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from kpca_bids.evaluate.outliers import screen
+from kpca_bids.evaluate.outliers import find_outliers
 
 
 def marked(column, values, **cells):
-    spreads = screen([{column: float(value), **cells} for value in values])
+    spreads = find_outliers([{column: float(value), **cells} for value in values])
     return [index for spread in spreads for index in np.flatnonzero(spread.marked)]
 
 

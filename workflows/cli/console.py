@@ -22,9 +22,7 @@ from ..planning.run_plan import RunPlan
 from ..steps import STEPS
 from ..subject import name_parts, step_name
 from .progress import Progress, earlier_results_note
-from .reports_only import show_reports
-
-_MOST_NAMED = 5
+from .reports_only import MOST_NAMED, show_reports
 
 
 def show_plan(plan: Plan) -> None:
@@ -170,7 +168,7 @@ def _describe(plan: RunPlan) -> str:
     assert plan.check.table is not None
     shells = Counter(plan.check.table.shells.tolist())
     weighting = ", ".join(f"{shells[b]} at b={b:g}" for b in sorted(shells))
-    if len(shells) > _MOST_NAMED:
+    if len(shells) > MOST_NAMED:
         weighting = f"{shells.total()} volumes up to b={max(shells):g}"
     return f"{format_shape(plan.check.shape[:3])}{' complex' * plan.check.is_complex} voxels, {weighting}"
 
@@ -180,4 +178,4 @@ def _count(number: int, noun: str) -> str:
 
 
 def _some(names: Sequence[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + (", …" if len(names) > _MOST_NAMED else "")
+    return ", ".join(names[:MOST_NAMED]) + (", …" if len(names) > MOST_NAMED else "")

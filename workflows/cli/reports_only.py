@@ -12,7 +12,7 @@ from ..engine.failures import cause_of_error
 from ..engine.logs import CONSOLE
 from ..settings import Settings
 
-_MOST_NAMED = 5
+MOST_NAMED = 5
 
 
 def rebuild_reports(settings: Settings) -> int:
@@ -33,7 +33,7 @@ def rebuild_reports(settings: Settings) -> int:
 
 def show_reports(reports: Sequence[Path]) -> None:
     """Name the reports, or only their pattern if there are many."""
-    if len(reports) > _MOST_NAMED:
+    if len(reports) > MOST_NAMED:
         CONSOLE.info("Reports: %d, at %s", len(reports), reports[0].with_name("sub-*.html"))
     else:
         for report in reports:

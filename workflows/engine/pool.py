@@ -62,10 +62,6 @@ class Pool:
         self._cores, self._mem_gb = cores, mem_gb
         self._workers: dict[Connection, _Worker] = {}
 
-    @property
-    def busy(self) -> bool:
-        return bool(self._workers)
-
     def has_room(self, cores: int = 1, mem_gb: float = 0.0) -> bool:
         """Tell whether a task may start. One that exceeds the whole budget may run alone."""
         running = [worker.task for worker in self._workers.values()]

@@ -7,15 +7,14 @@ from typing import Any
 from kpca_bids import __version__
 from kpca_bids.errors import InputError
 from kpca_bids.io.atomic import write_text
-from kpca_bids.io.bids.folders import check_output_dir
-from kpca_bids.io.bids.qc import QC_SUFFIX, run_stem
+from kpca_bids.io.bids.folders import check_output_dir, list_subjects
+from kpca_bids.io.bids.qc import read_runs, run_stem
 from kpca_bids.io.outputs import check_writable
-from kpca_bids.io.text import read_json
+from kpca_bids.io.text import read_json, read_json_or_empty
 
 from ..settings import Settings
 from .plan import Plan
 from .recipe import Recipe
-from .records import read_record
 from .source import describe_source, note_source
 
 _NAME = "kpca-bids"
@@ -73,22 +72,14 @@ def runs_with_other_settings(recipe: Recipe) -> list[str]:
     """Name the completed runs in the output folder that do not hold what the recipe asks for."""
     out_dir = recipe.settings.out_dir
     # The usual case costs a cluster job nothing, however large the study.
-    others = {path.stem for path in _settings_folder(out_dir).glob("h*.json") if not _agrees(recipe, path)}
+    stored = (path for path in _settings_folder(out_dir).glob("h*.json") if path.stem != recipe.digest)
+    others = {path.stem for path in stored if recipe.differences(read_json_or_empty(path))}
     if not others:
         return []
-    tables = [
-        *out_dir.glob(f"sub-*/dwi/sub-*{QC_SUFFIX}"),
-        *out_dir.glob(f"sub-*/ses-*/dwi/sub-*{QC_SUFFIX}"),
+    records = (record for subject in list_subjects(out_dir) for record in read_runs(out_dir, subject).items())
+    return [
+        run_stem(path) for path, row in records if row["status"] == "done" and row.get("settings") in others
     ]
-    records = ((run_stem(path), read_record(path)) for path in sorted(tables))
-    return [stem for stem, row in records if row.get("status") == "done" and row.get("settings") in others]
-
-
-def _agrees(recipe: Recipe, settings_file: Path) -> bool:
-    try:
-        return settings_file.stem == recipe.digest or not recipe.differences(read_json(settings_file)[0])
-    except InputError:
-        return False
 
 
 def _check_owner(out_dir: Path) -> None:

@@ -38,7 +38,7 @@ class RunPlan:
     noise_method, rician
         The settings of those names, as they apply to this run.
     input_digest, fingerprint
-        Hashes of the inputs, and of the inputs with the settings, once `records.identify` has read them.
+        Hashes of the inputs, and of the inputs with the settings, once `resume.identify` has read them.
     """
 
     run: Run

@@ -27,7 +27,7 @@ from kpca_bids.io.bids.results.released import fingerprint_holds
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.hashes import file_digest
 from kpca_bids.io.images import load_data, open_image
-from kpca_bids.io.text import read_json
+from kpca_bids.io.text import read_json, read_json_or_empty
 
 from ..settings import Settings
 from .records import read_record
@@ -39,10 +39,7 @@ _RESIDUAL_TOLERANCE = 1.03
 
 def describe_source(bids_dir: Path) -> dict[str, Any]:
     """Give the dataset's entry for ``SourceDatasets``."""
-    try:
-        name = read_json(bids_dir / "dataset_description.json")[0].get("Name")
-    except InputError:
-        name = None
+    name = read_json_or_empty(bids_dir / "dataset_description.json").get("Name")
     return {"URL": bids_dir.as_uri(), "Name": name if isinstance(name, str) else ""}
 
 

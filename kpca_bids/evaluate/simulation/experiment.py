@@ -63,15 +63,9 @@ class Cell:
 
 @dataclass(frozen=True)
 class CellResult:
-    """A cell's errors.
+    """A cell's errors in percent, as (ARMS, QUANTITIES) arrays, and its mean weighted signal over σ.
 
-    Attributes
-    ----------
-    cell : Cell
-    snr_dwi : float
-        The mean diffusion-weighted signal over σ.
-    nrmse, standard_error : (len(ARMS), len(QUANTITIES)) arrays
-        In percent. The standard error comes from the blocks' scatter, and is NaN for a single block.
+    The standard error comes from the blocks' scatter, and is NaN for a single block.
     """
 
     cell: Cell

@@ -36,25 +36,12 @@ def find_runs(
 ) -> list[Run]:
     """Find the selected diffusion runs, sorted by name.
 
-    Parameters
-    ----------
-    bids_dir : path
-    participants, sessions : sequence of str, optional
-        Labels, with or without their prefix. By default, all.
-    filter_file : path, optional
-        JSON whose ``dwi`` entry selects files by their entities.
-    validate : bool
-        Require a dataset description, and refuse runs whose names break BIDS's rules.
-    database_dir : path, optional
-        A PyBIDS index of the dataset to use. It is made if it is not there.
-    ignore_phase : bool
-        Use the magnitude alone.
+    Labels may have their prefix, and by default all are selected. `validate` requires a dataset description,
+    and refuses runs whose names break BIDS's rules. `database_dir` holds a PyBIDS index, which is made if it
+    is not there.
 
-    Raises
-    ------
-    InputError
-        If the dataset cannot be read, or a label or the filter matches nothing. What is wrong with a
-        single run is left in its `problem`.
+    A dataset that cannot be read, or a label or filter that matches nothing, raises `InputError`. What is
+    wrong with a single run is left in its `problem`.
     """
     root = Path(bids_dir).absolute()
     existing = list_subjects(root)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kpca_bids.errors import InputError
-from kpca_bids.io.bids.names import run_folder, split_name
+from kpca_bids.io.bids.names import comparable_entities, run_folder, split_name
 
 #: What a mask on the scan's own grid may add to the entities of its run.
 _OWN_ENTITIES = {"desc": ("brain",), "space": ("orig", "dwi"), "part": ("mag", "real")}
@@ -15,7 +15,7 @@ def find_mask(folders: Sequence[Path], stem: str) -> Path | None:
 
     A mask may leave out entities to serve several runs, and the one that names the most is taken.
     """
-    run = split_name(f"{stem}_dwi")[0]
+    run = comparable_entities(f"{stem}_dwi")
     for folder in reversed(folders):
         # A broken link is found too, so that DataLad content that was not fetched is refused, not ignored.
         paths = sorted(run_folder(folder, stem).glob("sub-*_mask.nii*"))
@@ -30,11 +30,6 @@ def find_mask(folders: Sequence[Path], stem: str) -> Path | None:
 
 def _rank(path: Path, run: dict[str, str]) -> int:
     """Count the run's entities that a mask names; 0 if it is not the run's."""
-    entities, _, extension = split_name(path)
+    entities, extension = comparable_entities(path), split_name(path)[2]
     named = {key: value for key, value in entities.items() if value not in _OWN_ENTITIES.get(key, ())}
-    matches = all(key in run and _plain(key, value) == _plain(key, run[key]) for key, value in named.items())
-    return len(named) if matches and extension in (".nii", ".nii.gz") else 0
-
-
-def _plain(key: str, value: str) -> str:
-    return value.lstrip("0") if key == "run" else value
+    return len(named) if named.items() <= run.items() and extension in (".nii", ".nii.gz") else 0

@@ -16,6 +16,11 @@ def split_name(path: str | Path) -> tuple[dict[str, str], str, str]:
     return {key: value for key, _, value in pairs}, suffix, dot + extension
 
 
+def comparable_entities(path: str | Path) -> dict[str, str]:
+    """Give a name's entities for comparison: an index means the same with or without leading zeros."""
+    return {key: value.lstrip("0") if key == "run" else value for key, value in split_name(path)[0].items()}
+
+
 @lru_cache
 def run_folder(out_dir: str | Path, stem: str) -> Path:
     """``OUT_DIR/sub-X/[ses-Y/]dwi``, for the run whose entities are `stem`."""
@@ -55,11 +60,6 @@ def dwimap(
     """A map of the ``noise``, ``tensor`` or ``csd`` model. `arm` is ``raw`` or ``mppca`` in a comparison."""
     description = f"_desc-{arm}" if arm else ""
     return derivative(out_dir, stem, f"model-{model}_param-{param}{description}_dwimap{extension}")
-
-
-def motion(out_dir: str | Path, stem: str, extension: str = ".tsv") -> Path:
-    """The table of each volume's motion."""
-    return derivative(out_dir, stem, f"desc-motion_timeseries{extension}")
 
 
 def qc(out_dir: str | Path, stem: str, extension: str = ".tsv") -> Path:

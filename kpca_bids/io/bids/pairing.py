@@ -9,7 +9,7 @@ from typing import Any
 
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
-from kpca_bids.io.bids.names import beside, split_name
+from kpca_bids.io.bids.names import beside, comparable_entities, split_name
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.headers import NIFTI_SUFFIXES
 from kpca_bids.io.text import read_json
@@ -34,12 +34,12 @@ class Inheritance:
 
     def applicable(self, image: Path, extension: str) -> list[Path]:
         """The files that apply to `image`, from the most general to the most specific."""
-        wanted, suffix = _comparable_entities(image.name), split_name(image)[1]
+        wanted, suffix = comparable_entities(image.name), split_name(image)[1]
         found: list[Path] = []
         for relative in reversed(image.relative_to(self._root).parents):
             folder = self._root / relative
             names = [name for name in self._listing(folder) if split_name(name)[1:] == (suffix, extension)]
-            matches = {name: _comparable_entities(name) for name in names}
+            matches = {name: comparable_entities(name) for name in names}
             names = [name for name in names if matches[name].items() <= wanted.items()]
             names.sort(key=lambda name: (len(matches[name]), name == beside(image, extension).name, name))
             if any(not matches[name].keys() <= matches[names[-1]].keys() for name in names):
@@ -177,8 +177,3 @@ def _as_number(value: Any) -> Any:
     if isinstance(value, str) and (match := _NUMBER.fullmatch(value)):
         return float(match[1].replace(",", ".")) / (1000 if (match[2] or "").lower() == "ms" else 1)
     return value
-
-
-def _comparable_entities(name: str) -> dict[str, str]:
-    """An index means the same with or without leading zeros."""
-    return {key: value.lstrip("0") if key == "run" else value for key, value in split_name(name)[0].items()}

@@ -121,7 +121,9 @@ def test_a_head_that_moved_is_denoised_together_and_merged_in_place(tmp_path):
     denoising = sidecar(names.denoised(out, FIRST))["Denoising"]
     assert len(denoising["denoised_with"]) == 1
     np.testing.assert_allclose(np.linalg.norm(np.array(denoising["poses"])[:, :3], axis=1), 1.5, atol=0.2)
-    motion = np.loadtxt(names.motion(out, "sub-01"), skiprows=1, usecols=(0, 1, 2))
+    motion = np.loadtxt(
+        names.derivative(out, "sub-01", "desc-motion_timeseries.tsv"), skiprows=1, usecols=(0, 1, 2)
+    )
     np.testing.assert_allclose(np.linalg.norm(motion - motion[0], axis=1), [0] * 7 + [1.5 * 6] * 13, atol=1.2)
     masks = [values(names.derivative(out, stem, "desc-brain_mask.nii.gz")) for stem in ("sub-01", FIRST)]
     np.testing.assert_array_equal(*masks)

@@ -1,6 +1,5 @@
 """The export's folder: its description, its shared files, and what it holds of each subject."""
 
-import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -10,10 +9,10 @@ from typing import Any
 
 from kpca_bids import __version__
 from kpca_bids.errors import InputError
-from kpca_bids.io.atomic import atomic_path, write_text
+from kpca_bids.io.atomic import atomic_path, write_json, write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.folders import is_unavailable
-from kpca_bids.io.text import read_json, read_text
+from kpca_bids.io.text import read_json, read_json_or_empty, read_text
 
 #: The app's own notes. BIDS tools pass over a hidden folder.
 NOTES = ".kpca-bids"
@@ -56,18 +55,14 @@ def exported_runs(export_dir: Path, subject: str) -> dict[str, dict[str, Any]]:
     """Give the sidecar of each denoised series that the export holds of a subject, by the run's name."""
     runs = {}
     for path in (export_dir / f"sub-{subject}").glob("**/dwi/sub-*_dwi.json"):
-        with suppress(InputError):
-            if "Fingerprint" in (sidecar := read_json(path)[0]):
-                runs[path.name.removesuffix("_dwi.json")] = sidecar
+        if "Fingerprint" in (sidecar := read_json_or_empty(path)):
+            runs[path.name.removesuffix("_dwi.json")] = sidecar
     return runs
 
 
 def read_listing(export_dir: Path, subject: str) -> dict[str, int]:
     """Give the size of each file that the last export of a subject wrote. No other file is ever removed."""
-    try:
-        return read_json(export_dir / NOTES / f"sub-{subject}.json")[0]
-    except InputError:
-        return {}
+    return read_json_or_empty(export_dir / NOTES / f"sub-{subject}.json")
 
 
 def write_listing(export_dir: Path, subject: str, paths: set[Path]) -> None:
@@ -96,11 +91,6 @@ def copy(source: Path, target: Path) -> None:
         with atomic_path(target) as partial:
             shutil.copyfile(source, partial)
             os.utime(partial, ns=(status.st_atime_ns, status.st_mtime_ns))
-
-
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Write a sidecar."""
-    write_text(path, json.dumps(content, indent=2) + "\n")
 
 
 def _is_copy(source: Path, target: Path) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.errors import InputError
-from kpca_bids.io.atomic import write_text
+from kpca_bids.io.atomic import write_json, write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.encoding import readout_time
-from kpca_bids.io.bids.export.folder import EDDY_TAILS, copy, write_json
+from kpca_bids.io.bids.export.folder import EDDY_TAILS, copy
 from kpca_bids.io.bids.pairing import Inheritance
 from kpca_bids.io.gradients import read_gradients, write_gradients
 from kpca_bids.io.images import open_image, save_like

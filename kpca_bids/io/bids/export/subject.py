@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from kpca_bids.io.atomic import write_text
+from kpca_bids.io.atomic import write_json, write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.export.folder import (
     EDDY_TAILS,
@@ -15,7 +15,6 @@ from kpca_bids.io.bids.export.folder import (
     exported_runs,
     list_files,
     read_listing,
-    write_json,
     write_listing,
 )
 from kpca_bids.io.bids.export.links import Renames, retarget, retarget_scans

@@ -1,19 +1,17 @@
 """A result's manifest: the options, the inputs and the files of one computation of a run."""
 
-import json
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from kpca_bids.errors import InputError
 from kpca_bids.io import hashes
-from kpca_bids.io.atomic import write_text
+from kpca_bids.io.atomic import write_json
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.pairing import Inheritance
 from kpca_bids.io.headers import NIFTI_SUFFIXES
-from kpca_bids.io.text import read_json
+from kpca_bids.io.text import read_json_or_empty
 
 
 @dataclass(frozen=True)
@@ -77,15 +75,14 @@ def inherited_digest(inheritance: Inheritance, image: Path) -> str:
 def write_manifest(out_dir: Path, stem: str, manifest: Manifest) -> None:
     """Store the manifest of the run whose entities are `stem`."""
     content = {key.capitalize(): value for key, value in asdict(manifest).items()}
-    write_text(names.qc(out_dir, stem, ".json"), json.dumps(content, indent=2) + "\n")
+    write_json(names.qc(out_dir, stem, ".json"), content)
 
 
 def read_manifest(out_dir: Path, stem: str) -> Manifest | None:
     """Read a run's manifest, unless it is absent or damaged."""
-    with suppress(InputError):
-        content, empty = read_json(names.qc(out_dir, stem, ".json"))[0], vars(Manifest())
-        if all(isinstance(content.get(key.capitalize()), type(value)) for key, value in empty.items()):
-            return Manifest(**{key: content[key.capitalize()] for key in empty})
+    content, empty = read_json_or_empty(names.qc(out_dir, stem, ".json")), vars(Manifest())
+    if all(isinstance(content.get(key.capitalize()), type(value)) for key, value in empty.items()):
+        return Manifest(**{key: content[key.capitalize()] for key in empty})
     return None
 
 
