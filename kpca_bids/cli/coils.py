@@ -4,8 +4,8 @@ import argparse
 import sys
 from pathlib import Path
 
-from kpca_bids.errors import InputError
-from kpca_bids.io.coils import about, load_coil_scan
+from kpca_bids.errors import InputError, about
+from kpca_bids.io.coils import load_coil_scan
 from kpca_bids.io.images import save_like, voxel_size
 from kpca_bids.io.mif.scheme import read_scheme
 from kpca_bids.io.outputs import check_outputs
@@ -42,9 +42,8 @@ def refuse_options(args: argparse.Namespace) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Denoise the 5-D image ``args.dwi``."""
-    from kpca_bids.denoise.coils.joint import (
-        denoise_coils,  # slow to import, and most scans have no coil axis
-    )
+    # Slow to import, and most scans have no coil axis.
+    from kpca_bids.denoise.coils.joint import denoise_coils
 
     _refuse(args, _SERIES_OPTIONS, "is multi-coil data")
     check_outputs(

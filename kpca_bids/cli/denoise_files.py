@@ -20,9 +20,9 @@ from kpca_bids.cli import coils, dwidenoise
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.patches.shapes import CUBE
 from kpca_bids.denoise.phase.floor import rician_options
-from kpca_bids.errors import InputError
+from kpca_bids.errors import InputError, about
 from kpca_bids.io.bids.names import beside
-from kpca_bids.io.checks import reason_to_skip
+from kpca_bids.io.checks import require_series
 from kpca_bids.io.geometry import geometry_warnings
 from kpca_bids.io.gradients import GradientTable, read_bvals, read_bvecs, read_gradients
 from kpca_bids.io.headers import MIF_SUFFIXES
@@ -78,7 +78,7 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
         _note(args, "the input is complex; the output is real, and the noise map is per real channel")
     _warn(geometry_warnings(args.dwi))
     data, table, set_aside, axis = _load_audited(args, table, image)
-    try:
+    with about(args.dwi):
         result = denoise(
             data,
             table.bvals if table else None,
@@ -98,8 +98,6 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
             overwrite=True,
             slice_axis=axis,
         )
-    except InputError as error:
-        raise InputError(f"{args.dwi}: {error}") from None
     _warn(result.warnings)
     # The series goes last, so that its presence vouches for the maps.
     maps = (args.noise, result.sigma), (args.width, result.width), (args.rank, result.rank)
@@ -110,7 +108,7 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
 
 def _read_table(args: argparse.Namespace, image: Image) -> GradientTable | None:
     volumes = series_shape(image)[3]
-    _refuse_unless_series(args.dwi, volumes)
+    require_series(args.dwi, volumes)
     if not args.bval:
         if args.bvec:
             raise InputError(f"{args.bvec} has no b-values to go with it. Give them with --bval.")
@@ -129,13 +127,8 @@ def _read_table(args: argparse.Namespace, image: Image) -> GradientTable | None:
             )
         # Denoising asks only whether a volume has a direction, not which.
         table = GradientTable(bvals, np.tile([1.0, 0, 0], (volumes, 1)), args.b0_threshold)
-    _refuse_unless_series(args.dwi, volumes, table)
+    require_series(args.dwi, volumes, table)
     return table
-
-
-def _refuse_unless_series(dwi: Path, volumes: int, table: GradientTable | None = None) -> None:
-    if reason := reason_to_skip(volumes, table):
-        raise InputError(f"{dwi} cannot be denoised: {reason}. Give the main diffusion series.")
 
 
 def _load_audited(
@@ -163,9 +156,8 @@ def _sidecar(image: Path) -> dict[str, Any]:
 def _make_real(args: argparse.Namespace, data: Array) -> Array:
     args.rician, args.noise_method, notices = rician_options(True, args.rician, args.noise_method)
     _warn(notices)
-    from kpca_bids.denoise.phase.correction import (
-        correct_phase,  # slow to import, and most scans have no phase
-    )
+    # Slow to import, and most scans have no phase.
+    from kpca_bids.denoise.phase.correction import correct_phase
 
     corrected = correct_phase(data, nthreads=args.nthreads)
     _warn(corrected.warnings)

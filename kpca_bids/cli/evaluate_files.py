@@ -14,7 +14,7 @@ from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.cli.outside_denoiser import run_command, split_command
 from kpca_bids.denoise import denoise
 from kpca_bids.denoise.phase.correction import correct_phase
-from kpca_bids.errors import InputError
+from kpca_bids.errors import about
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES
 from kpca_bids.evaluate.measurement.methods import survey_scan
@@ -23,7 +23,7 @@ from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.quality import residual_cells
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids.names import beside
-from kpca_bids.io.checks import reason_to_skip
+from kpca_bids.io.checks import require_series
 from kpca_bids.io.gradients import read_gradients
 from kpca_bids.io.images import open_image, value_step, voxel_size
 from kpca_bids.io.maps import load_mask
@@ -66,8 +66,7 @@ def _load(args: argparse.Namespace, nthreads: int) -> Scan:
     if table is None:
         bval, bvec = args.bval or beside(args.dwi, ".bval"), args.bvec or beside(args.dwi, ".bvec")
         table = read_gradients(bval, bvec, volumes=volumes, b0_threshold=args.b0_threshold)
-    if reason := reason_to_skip(volumes, table):
-        raise InputError(f"{args.dwi} cannot be denoised: {reason}. Give the main diffusion series.")
+    require_series(args.dwi, volumes, table)
     data = load_signal(args.dwi)[0]
     found = audit(data, table, step=value_step(image))
     for warning in (*found.table.warnings, *found.findings):
@@ -81,10 +80,8 @@ def _load(args: argparse.Namespace, nthreads: int) -> Scan:
 def _set_up(args: argparse.Namespace, scan: Scan, nthreads: int) -> Bench:
     data, image, table = scan.data, scan.image, scan.table
     brain = load_mask(args.mask, image) if args.mask else brain_mask(data, table.is_b0, voxel_size(image))
-    try:
+    with about(args.dwi):
         noise, head = survey_scan(data, table.shells, voxel_size(image), nthreads)
-    except InputError as error:
-        raise InputError(f"{args.dwi}: {error}") from None
     if mended := len(find_bad_slices(data, head.frame.matrices).mend(data)):
         print(f"kpca-evaluate: bad slices are replaced first, as in the app: {mended}.", file=sys.stderr)
     return Bench(data, table.shells, table.bvecs, brain, noise, head)

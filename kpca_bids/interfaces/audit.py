@@ -1,10 +1,7 @@
 """Audit a run's volumes and slices before the other steps, and give the denoised series them back."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
@@ -16,12 +13,12 @@ from kpca_bids.audit.stripes import find_stripes
 from kpca_bids.correct.motion.frame import HeadFrame
 from kpca_bids.correct.motion.frame_search import find_frame
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.base import VersionedInputSpec
+from kpca_bids.interfaces.base import FileInterface, VersionedInputSpec
 from kpca_bids.interfaces.scan import ScanInputSpec, ScanInterface
 from kpca_bids.io.bids.qc import write_table
 from kpca_bids.io.geometry import geometry_warnings
-from kpca_bids.io.gradients import GradientTable, read_gradients, write_gradients
-from kpca_bids.io.images import Image, is_complex, load_data, save_like, value_step, voxel_size
+from kpca_bids.io.gradients import GradientTable, read_gradients
+from kpca_bids.io.images import Image, is_complex, load_data, value_step, voxel_size
 from kpca_bids.io.scan import load_signal
 from kpca_bids.voxels import finite
 
@@ -54,14 +51,14 @@ class _AuditScanOutputSpec(TraitedSpec):
     warnings = traits.List(traits.Str, desc="the findings")
 
 
-class AuditScan(SimpleInterface):
+class AuditScan(FileInterface):
     """Read a run in full, hold each volume to its row of the table, and hand on clean files."""
 
     input_spec = _AuditScanInputSpec
     output_spec = _AuditScanOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
-        inputs, self._folder = self.inputs, Path(runtime.cwd)
+    def _run(self) -> None:
+        inputs = self.inputs
         data, image = load_signal(inputs.dwi, imag=inputs.imag or None, ignore_phase=inputs.ignore_phase)
         table = read_gradients(
             inputs.bval, inputs.bvec, volumes=data.shape[3], b0_threshold=inputs.b0_threshold
@@ -74,10 +71,8 @@ class AuditScan(SimpleInterface):
                 metadata=inputs.sidecar,
                 header_axis=image.header.get_dim_info()[2],
             )
-        for prefix, rows in {"": found.table.take(found.kept), "whole_": found.table}.items():
-            paths = {end: str(self._folder / f"{prefix}dwi.{end}") for end in ("bval", "bvec")}
-            write_gradients(rows, **paths)
-            self._results.update({prefix + end: path for end, path in paths.items()})
+        self._save_table(found.table.take(found.kept))
+        self._save_table(found.table, "whole_")
         self._results.update(
             dwi=inputs.dwi,
             phase=inputs.phase,
@@ -98,11 +93,6 @@ class AuditScan(SimpleInterface):
         del data
         if inputs.phase and not (found.kept.all() or inputs.ignore_phase):
             self._save("phase", load_signal(inputs.phase)[0][..., found.kept], image)
-        return runtime
-
-    def _save(self, name: str, values: Array, like: Image) -> None:
-        self._results[name] = str(self._folder / f"{name}.nii.gz")
-        save_like(self._results[name], values, like)
 
 
 class _MendSlicesInputSpec(ScanInputSpec):
@@ -134,14 +124,14 @@ class MendSlices(ScanInterface):
         places, findings = [row[:2] for row in rows], []
         self._results["dwi"] = self.inputs.dwi
         if rows:
-            np.save(self._path("acquired_slices", ".npy"), bad.mend(data))
+            np.save(self._path("acquired_slices", "acquired.npy"), bad.mend(data))
             self._save("dwi", data, image)
             findings.append(mended_slices_finding(places, too_many_lost(bad.where, table)))
             audit["BadSlices"] = [list(row[:3]) for row in rows]
         findings += find_stripes(data, table, bad.axis)
-        np.save(self._path("slice_signal", ".npy"), bad.level)
+        np.save(self._path("slice_signal", "signal.npy"), bad.level)
         records = [dict(zip(_COLUMNS, row, strict=True)) for row in rows]
-        write_table(self._path("bad_slices", ".tsv"), records, _COLUMNS)
+        write_table(self._path("bad_slices", "bad_slices.tsv"), records, _COLUMNS)
         weighted = bad.where[:, ~table.is_b0]
         metrics = {
             "dropped_slice_count": len(rows),
@@ -150,11 +140,6 @@ class MendSlices(ScanInterface):
         }
         audit["Findings"] = audit["Findings"] + findings_as_sidecar(findings)
         self._results.update(poses=frame.poses.tolist(), audit=audit, metrics=metrics, warnings=findings)
-
-    def _path(self, output: str, extension: str) -> Path:
-        path = Path(output + extension).absolute()
-        self._results[output] = str(path)
-        return path
 
 
 def search_slices(data: Array, image: Image, axis: int) -> tuple[HeadFrame, BadSlices]:
@@ -182,17 +167,17 @@ class _RestoreSeriesOutputSpec(TraitedSpec):
     whole_dwi = File(exists=True, desc="the denoised series with the input's volumes, order and scale")
 
 
-class RestoreSeries(SimpleInterface):
+class RestoreSeries(FileInterface):
     """Put back the volumes and the gains that `AuditScan` took out, and the slices that were replaced."""
 
     input_spec = _RestoreSeriesInputSpec
     output_spec = _RestoreSeriesOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
-        inputs, path = self.inputs, self.inputs.dwi
+    def _run(self) -> None:
+        inputs = self.inputs
         others, gains = inputs.audit["VolumesSetAside"], inputs.audit.get("Gains")
         if others or gains or inputs.acquired_slices:
-            data, image = load_signal(path)
+            data, image = load_signal(inputs.dwi)
             whole = np.empty((*data.shape[:3], data.shape[3] + len(others)), np.float32, order="F")
             for volume, place in zip(data.T, np.delete(np.arange(whole.shape[3]), others), strict=True):
                 whole[..., place] = volume.T * (gains[place] if gains else 1)
@@ -205,7 +190,6 @@ class RestoreSeries(SimpleInterface):
             if others:
                 # Not `load_signal`, which refuses an image that is blank.
                 whole[..., others] = load_data(inputs.set_aside)[0]
-            path = str(Path(runtime.cwd, "whole.nii.gz"))
-            save_like(path, whole, image)
-        self._results["whole_dwi"] = path
-        return runtime
+            self._save("whole_dwi", whole, image)
+        else:
+            self._results["whole_dwi"] = inputs.dwi

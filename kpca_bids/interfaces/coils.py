@@ -1,16 +1,15 @@
 """Multi-coil denoising, for any Nipype workflow."""
 
-from pathlib import Path
-from typing import Any
-
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise import METHODS
 from kpca_bids.denoise.coils.joint import denoise_coils
+from kpca_bids.errors import about
+from kpca_bids.interfaces.base import FileInterface
 from kpca_bids.interfaces.phase import ComplexInputSpec
-from kpca_bids.io.coils import about, load_coil_scan
-from kpca_bids.io.images import save_like, voxel_size
+from kpca_bids.io.coils import load_coil_scan
+from kpca_bids.io.images import voxel_size
 
 _FILES = ("phase", "imag", "bval", "mask", "noise_scan", "covariance")
 
@@ -39,7 +38,7 @@ class _CoilDenoiseOutputSpec(TraitedSpec):
     warnings = traits.List(traits.Str, desc="what the user should know about this result")
 
 
-class CoilDenoise(SimpleInterface):
+class CoilDenoise(FileInterface):
     """Denoise coils and directions together. The input's axes are (x, y, slice, volume, coil).
 
     Examples
@@ -52,7 +51,7 @@ class CoilDenoise(SimpleInterface):
     input_spec = _CoilDenoiseInputSpec
     output_spec = _CoilDenoiseOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         scan = load_coil_scan(inputs.dwi, **{name: getattr(inputs, name) or None for name in _FILES})
         with about(inputs.dwi):
@@ -76,7 +75,5 @@ class CoilDenoise(SimpleInterface):
             {"coils": result.coils} if inputs.keep_coils else {}
         )
         for name, values in images.items():
-            self._results[name] = str(Path(runtime.cwd, f"denoised_{name}.nii.gz"))
-            save_like(self._results[name], values, scan.image)
+            self._save(name, values, scan.image, f"denoised_{name}")
         self._results.update(parameters=result.parameters, warnings=list(result.warnings))
-        return runtime

@@ -1,23 +1,18 @@
 """The denoisers and the noise map, for any Nipype workflow."""
 
-from pathlib import Path
 from typing import Any, ClassVar
 
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise import METHODS, NOISE_METHODS, denoise, estimate_noise
 from kpca_bids.denoise.noise.maps import DEFAULT_NOISE_METHOD
-from kpca_bids.interfaces.base import ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import read_bvals
-from kpca_bids.io.images import (
-    Image,
-    save_like,
-    voxel_size,
-)
+from kpca_bids.io.images import Image, voxel_size
 from kpca_bids.io.maps import load_mask, load_noise_map
 from kpca_bids.io.scan import load_scan, load_signal
 
@@ -48,7 +43,7 @@ class _NoiseMapOutputSpec(TraitedSpec):
     noise_method = traits.Str(desc="how the noise was mapped")
 
 
-class NoiseMap(SimpleInterface):
+class NoiseMap(FileInterface):
     """Map the noise's standard deviation. Passing the map to a denoiser gives that denoiser's own result.
 
     Examples
@@ -61,13 +56,12 @@ class NoiseMap(SimpleInterface):
     input_spec = _NoiseMapInputSpec
     output_spec = _NoiseMapOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         data, image, keywords = _load_series(self.inputs)
         noise = estimate_noise(data, method=self.inputs.method, **keywords)
-        self._results["sigma"] = _save(runtime, "sigma", noise.sigma, image)
+        self._save("sigma", noise.sigma, image, _stem("sigma", image))
         self._results["correlation"] = [float(value) for value in noise.correlation]
         self._results["noise_method"] = self.inputs.noise_method or DEFAULT_NOISE_METHOD[self.inputs.method]
-        return runtime
 
 
 class _DenoiseInputSpec(_SeriesInputSpec):
@@ -92,12 +86,12 @@ class _PaperOutputSpec(_DenoiseOutputSpec):
     rank = File(exists=True, desc="the rank that SURE chose for each voxel")
 
 
-class _Denoise(SimpleInterface):
+class _Denoise(FileInterface):
     input_spec = _DenoiseInputSpec
     output_spec = _DenoiseOutputSpec
     _method: ClassVar[str]
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         data, image, keywords = _load_series(inputs)
         result = denoise(
@@ -113,14 +107,15 @@ class _Denoise(SimpleInterface):
         correlation = [float(value) for value in result.correlation]
         noise_method = (inputs.sigma and inputs.sigma_method) or result.parameters["noise_method"]
         images = {"dwi": result.data, "sigma": result.sigma, "width": result.width, "rank": result.rank}
+        for name, values in images.items():
+            if values is not None:
+                self._save(name, values, image, _stem(name, image))
         self._results.update(
-            {name: _save(runtime, name, array, image) for name, array in images.items() if array is not None},
             correlation=correlation,
             noise_method=noise_method,
             parameters=result.parameters | {"noise_method": noise_method, "noise_correlation": correlation},
             warnings=list(result.warnings),
         )
-        return runtime
 
 
 class KPCADenoise(_Denoise):
@@ -187,9 +182,7 @@ def _load_series(inputs: Any) -> tuple[Array, Image, dict[str, Any]]:
     return data, image, keywords | {"voxel_size": voxel_size(image)}
 
 
-def _save(runtime: Any, name: str, array: Array, image: Image) -> str:
-    """Name the output so that it cannot be the input, even when both are in the current folder."""
+def _stem(output: str, image: Image) -> str:
+    """Name an output so that it cannot be the input, even when both are in the current folder."""
     series = names.beside(str(image.get_filename()), ".nii").stem
-    path = Path(runtime.cwd, f"{series}_{'denoised' if name == 'dwi' else name}.nii.gz")
-    save_like(path, array, image)
-    return str(path)
+    return f"{series}_{'denoised' if output == 'dwi' else output}"

@@ -7,12 +7,12 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, TraitedSpec, isdefined, traits
+from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, isdefined, traits
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.evaluate.measurement.estimates import CELLS
 from kpca_bids.evaluate.verdict import verdict_cells
-from kpca_bids.interfaces.base import VersionedInputSpec
+from kpca_bids.interfaces.base import FileInterface, VersionedInputSpec
 from kpca_bids.io.atomic import as_json, atomic_path, write_json
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.bep016 import bep016_fields
@@ -39,7 +39,7 @@ class _StoreOutputSpec(TraitedSpec):
     stored = traits.List(traits.Str, desc="the files written")
 
 
-class _Store(SimpleInterface):
+class _Store(FileInterface):
     """Takes further inputs, named when it is made. Never cached: the output folder may have changed."""
 
     output_spec = _StoreOutputSpec
@@ -74,7 +74,7 @@ class StoreFiles(_Store):
 
     input_spec = _StoreFilesInputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         files = {
             name: file
@@ -92,7 +92,6 @@ class StoreFiles(_Store):
             if inputs.replace:
                 remove_stored(inputs.place, inputs.subject, inputs.stem, inputs.tails)
         self._results["stored"] = [file["target"] for file in files.values()]
-        return runtime
 
 
 class _RecordRunInputSpec(_StoreRunInputSpec):
@@ -105,7 +104,7 @@ class RecordRun(_Store):
 
     input_spec = _RecordRunInputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         for figures in self._given("figures_").values():
             for figure in map(Path, figures):
@@ -130,7 +129,6 @@ class RecordRun(_Store):
         path = names.qc(inputs.out_dir, inputs.stem)
         write_qc(path, row)
         self._results["stored"] = [str(path)]
-        return runtime
 
     def _complete_sidecars(self, row: dict[str, Any]) -> None:
         """The series were stored before they were measured, so that a failure there cannot cost them."""
@@ -145,11 +143,10 @@ class SubjectReport(_Store):
 
     input_spec = _StoreInputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         page = write_subject_report(Path(inputs.out_dir), inputs.subject, Path(inputs.bids_dir))
         self._results["stored"] = [str(page)]
-        return runtime
 
 
 def _copy(source: str | Path, partial: Path) -> None:

@@ -1,15 +1,11 @@
 """Phase correction, for any Nipype workflow."""
 
-from pathlib import Path
-from typing import Any
-
 import numpy as np
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.errors import InputError
-from kpca_bids.interfaces.base import ThreadedInputSpec
-from kpca_bids.io.images import save_like
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
 from kpca_bids.io.scan import load_signal
 
 
@@ -31,7 +27,7 @@ class _CorrectPhaseOutputSpec(TraitedSpec):
     warnings = traits.List(traits.Str, desc="what the user should know about this result")
 
 
-class CorrectPhase(SimpleInterface):
+class CorrectPhase(FileInterface):
     """Turn a complex 4-D series into a real one without a noise floor, ready for any of the denoisers.
 
     Examples
@@ -44,8 +40,8 @@ class CorrectPhase(SimpleInterface):
     input_spec = _CorrectPhaseInputSpec
     output_spec = _CorrectPhaseOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
-        inputs, path = self.inputs, str(Path(runtime.cwd, "real.nii.gz"))
+    def _run(self) -> None:
+        inputs = self.inputs
         data, image = load_signal(
             inputs.dwi,
             phase=inputs.phase or None,
@@ -55,6 +51,5 @@ class CorrectPhase(SimpleInterface):
         if not np.iscomplexobj(data):
             raise InputError(f"{inputs.dwi} is not complex. Give its phase or its imaginary part as well.")
         result = correct_phase(data, nthreads=inputs.num_threads)
-        save_like(path, result.real, image)
-        self._results.update(dwi=path, parameters=result.parameters, warnings=list(result.warnings))
-        return runtime
+        self._save("dwi", result.real, image, "real")
+        self._results.update(parameters=result.parameters, warnings=list(result.warnings))

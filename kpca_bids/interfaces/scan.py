@@ -1,18 +1,17 @@
 """What the interfaces that model a scan share: its files, its grid and the choice of back end."""
 
-from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.errors import InputError
-from kpca_bids.interfaces.base import ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
 from kpca_bids.io.gradients import GradientTable, read_gradients
-from kpca_bids.io.images import Image, grid_shape, load_data, save_like
+from kpca_bids.io.images import Image, grid_shape, load_data
 
 
 class ScanInputSpec(ThreadedInputSpec):
@@ -32,13 +31,13 @@ class ReportingOutputSpec(TraitedSpec):
     warnings = traits.List(traits.Str, desc="what the user should know of the result")
 
 
-class ScanInterface(SimpleInterface):
+class ScanInterface(FileInterface):
     """Loads a scan with its gradient table, and hands them to `_process`."""
 
     def _process(self, data: Array, table: GradientTable, image: Image) -> None:
         raise NotImplementedError
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         data, image = load_data(self.inputs.dwi)
         if data.ndim != 4:
             raise InputError(f"{self.inputs.dwi} has {data.ndim} dimensions. Give a 4-D diffusion scan.")
@@ -48,15 +47,10 @@ class ScanInterface(SimpleInterface):
         # Threads go to whole volumes or to programs, where they cannot change a result.
         with threadpool_limits(1):
             self._process(data, table, image)
-        return runtime
 
     def _refuse(self, step: str, reason: str | None) -> None:
         if reason:
             raise InputError(f"{self.inputs.dwi} cannot have {step}: {reason}. Leave that step out.")
-
-    def _save(self, name: str, values: Array, like: Image) -> None:
-        self._results[name] = str(Path(f"{name}.nii.gz").absolute())
-        save_like(self._results[name], values, like)
 
     def _describe(self, **fields: Any) -> None:
         self._results["metadata"] = {

@@ -1,20 +1,19 @@
 """Steps that only some protocols need: unringing, and choosing the volumes that the models may use."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, isdefined, traits
+from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 from threadpoolctl import threadpool_limits
 
 from kpca_bids.arrays import Array
 from kpca_bids.audit.axis import slice_axis
 from kpca_bids.correct.unringing import unring
 from kpca_bids.findings import Finding
-from kpca_bids.interfaces.base import ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
 from kpca_bids.interfaces.scan import ReportingOutputSpec, ScanInputSpec, ScanInterface
-from kpca_bids.io.gradients import GradientTable, write_gradients
-from kpca_bids.io.images import Image, save_like
+from kpca_bids.io.gradients import GradientTable
+from kpca_bids.io.images import Image
 from kpca_bids.io.scan import load_signal
 
 
@@ -28,24 +27,23 @@ class _UnringOutputSpec(ReportingOutputSpec):
     dwi = File(exists=True, desc="the series without Gibbs ringing")
 
 
-class Unring(SimpleInterface):
+class Unring(FileInterface):
     """Remove Gibbs ringing within the slices."""
 
     input_spec = _UnringInputSpec
     output_spec = _UnringOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
-        sidecar, path = self.inputs.sidecar, str(Path(runtime.cwd, "unrung.nii.gz"))
+    def _run(self) -> None:
+        sidecar = self.inputs.sidecar
         data, image = load_signal(self.inputs.dwi)
         # The audit saw the series before its bad slices, which show the axis, were replaced.
         decided = self.inputs.audit.get("SliceAxis")
         axis = "ijk".index(decided) if decided else slice_axis(data, sidecar, image.header.get_dim_info()[2])
         with threadpool_limits(1):
             unring(data, axis, self.inputs.num_threads)
-        save_like(path, data, image)
+        self._save("dwi", data, image, "unrung")
         metadata = {"Method": "local subvoxel shifts", "SliceAxis": "ijk"[axis]}
-        self._results.update(dwi=path, metadata=metadata, warnings=_partial_fourier(sidecar))
-        return runtime
+        self._results.update(metadata=metadata, warnings=_partial_fourier(sidecar))
 
 
 def _partial_fourier(sidecar: dict[str, Any]) -> list[str]:
@@ -82,6 +80,4 @@ class SelectVolumes(ScanInterface):
     def _process(self, data: Array, table: GradientTable, image: Image) -> None:
         chosen = np.array(self.inputs.fitted)[self.inputs.kept if isdefined(self.inputs.kept) else ...]
         self._save("dwi", data[..., chosen], image)
-        paths = {end: str(Path(f"dwi.{end}").absolute()) for end in ("bval", "bvec")}
-        write_gradients(table.take(chosen), **paths)
-        self._results.update(paths)
+        self._save_table(table.take(chosen))

@@ -87,6 +87,12 @@ def reason_to_skip(volumes: int, table: GradientTable | None = None) -> str | No
     return None
 
 
+def require_series(dwi: Path, volumes: int, table: GradientTable | None = None) -> None:
+    """Refuse a single file that the app would skip."""
+    if reason := reason_to_skip(volumes, table):
+        raise InputError(f"{dwi} cannot be denoised: {reason}. Give the main diffusion series.")
+
+
 def _check(run: Run, b0_threshold: float, mem_gb: float | None, is_part: bool) -> RunCheck:
     if run.problem:
         raise InputError(run.problem)

@@ -1,8 +1,6 @@
 """Multi-coil files: 5-D images with the axes (x, y, slice, volume, coil), noise scans and covariances."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,15 +17,6 @@ from kpca_bids.io.maps import load_mask
 from kpca_bids.io.numbers import read_numbers
 from kpca_bids.io.phase import load_cartesian, load_polar
 from kpca_bids.io.text import read_json, read_text
-
-
-@contextmanager
-def about(path: str | Path) -> Iterator[None]:
-    """Name the file in refusals by functions that see only its values."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 @dataclass(frozen=True, eq=False)

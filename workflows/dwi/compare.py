@@ -12,7 +12,7 @@ from kpca_bids.io.bids.runs import Run
 from .. import files
 from .csd import init_csd_wf
 from .tensor import init_tensor_wf
-from .wiring import given
+from .wiring import given, same
 
 _INPUTS = (
     *("raw", "sigma", "bval", "bvec", "mask", "fit_mask", "matrices", "chosen_dwi", "chosen_bvec"),
@@ -38,13 +38,8 @@ def init_compare_wf(
     """Give the other arms the run's own transforms, masks and fits, and compare them all.
 
     The repeats are read and aligned here, to this run, so no run waits for another or fails with it.
-
-    Parameters
-    ----------
-    method
-        The run's own denoiser. If it is ``mppca``, the raw scan is the only other arm.
-    backends
-        The back end of each of ``motion``, ``tensor`` and ``csd`` that the run goes through.
+    If the run's own `method` is ``mppca``, the raw scan is the only other arm. `backends` names the back end
+    of each of ``motion``, ``tensor`` and ``csd`` that the run goes through.
 
     Inputs
     ------
@@ -88,17 +83,17 @@ def init_compare_wf(
         mem_gb=mem_gb,
     )
 
-    corrections = [] if register_first else _same("matrices", "distortion")
+    corrections = [] if register_first else same("matrices", "distortion")
     workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, prepare, [("raw", "dwi"), *_same("bval", "bvec", "mask", "fit_mask", "sigma")]),
+        (inputnode, prepare, [("raw", "dwi"), *same("bval", "bvec", "mask", "fit_mask", "sigma")]),
         (inputnode, prepare, corrections),
-        (inputnode, compare, _same("bval", "bvec", "wm_mask", "gm_mask", "chosen_metrics", "chosen_dwi")),
-        (inputnode, compare, _same("audit")),
+        (inputnode, compare, same("bval", "bvec", "wm_mask", "gm_mask", "chosen_metrics", "chosen_dwi")),
+        (inputnode, compare, same("audit")),
         (inputnode, compare, [(kind, f"chosen_{kind}") for kind in ARM_FIELDS if kind != "dwi"]),
-        (prepare, compare, _same("mppca_metrics")),
-        (prepare, outputnode, _same("mppca_parameters")),
-        (compare, outputnode, _same(*results)),
+        (prepare, compare, same("mppca_metrics")),
+        (prepare, outputnode, same("mppca_parameters")),
+        (compare, outputnode, same(*results)),
     ])  # fmt: skip
 
     # The node that holds each scan to be fitted, and where its b-vectors and mask are.
@@ -111,7 +106,7 @@ def init_compare_wf(
             (inputnode, pool, [("raw", "reference"), *corrections]),
             (prepare, pool, [("raw", "dwi")]),
             (pool, compare, [("mask", "mask"), ("used", "repeats")]),
-            (pool, outputnode, _same("warnings")),
+            (pool, outputnode, same("warnings")),
         ])  # fmt: skip
     else:
         workflow.connect(inputnode, "fit_mask", compare, "mask")
@@ -135,10 +130,6 @@ def init_compare_wf(
                 (fit, outputnode, list(named.values()) if scan in arms else []),
             ])  # fmt: skip
     return workflow
-
-
-def _same(*fields: str) -> list[tuple[str, str]]:
-    return [(field, field) for field in fields]
 
 
 def _pool(repeats: Sequence[Run], backends: Mapping[str, str], b0_threshold: float) -> PoolRepeats:

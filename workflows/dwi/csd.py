@@ -1,11 +1,12 @@
 """Fibre orientations."""
 
-from nipype import IdentityInterface, Node, Workflow
+from nipype import Node, Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.interfaces.csd import FitCsd
 
 from ..planning.backends import describe_backend
+from .wiring import as_workflow
 
 
 def init_csd_wf(
@@ -30,20 +31,6 @@ def init_csd_wf(
         With several shells, grey matter and CSF, on the scale of the fODF's first coefficient.
     metadata, warnings
     """
-    inputs = ["dwi", "bval", "bvec", "mask", "wm_mask"]
-    outputs = ["fod", "peaks", "gm", "csf", "metadata", "warnings"]
-    inputnode = Node(IdentityInterface(inputs), name="inputnode")
-    outputnode = Node(IdentityInterface(outputs), name="outputnode")
-    deconvolve = Node(
-        FitCsd(backend=backend, software=describe_backend("csd", backend), b0_threshold=b0_threshold),
-        name="fit_csd",
-        n_procs=nthreads,
-        mem_gb=mem_gb,
-    )
-
-    workflow = Workflow(name=name)
-    workflow.connect([
-        (inputnode, deconvolve, [(field, field) for field in inputs]),
-        (deconvolve, outputnode, [(field, field) for field in outputs]),
-    ])  # fmt: skip
-    return workflow
+    fit = FitCsd(backend=backend, software=describe_backend("csd", backend), b0_threshold=b0_threshold)
+    node = Node(fit, name="fit_csd", n_procs=nthreads, mem_gb=mem_gb)
+    return as_workflow(node, ["dwi", "bval", "bvec", "mask", "wm_mask"], name)

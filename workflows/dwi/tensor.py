@@ -1,11 +1,12 @@
 """Tensor maps and tissue masks."""
 
-from nipype import IdentityInterface, Node, Workflow
+from nipype import Node, Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.interfaces.tensor import FitTensor
 
 from ..planning.backends import describe_backend
+from .wiring import as_workflow
 
 
 def init_tensor_wf(
@@ -34,22 +35,8 @@ def init_tensor_wf(
     warnings
         Of b-vectors that look flipped or permuted.
     """
-    inputs = ["dwi", "bval", "bvec", "mask"]
-    outputs = ["fa", "md", "ad", "rd", "v1", "tensor", "wm_mask", "gm_mask", "metadata", "warnings"]
-    inputnode = Node(IdentityInterface(inputs), name="inputnode")
-    outputnode = Node(IdentityInterface(outputs), name="outputnode")
     weighted = {"ols": False, "wls": True}[tensor_fit]
     software = describe_backend("tensor", backend)
-    fit = Node(
-        FitTensor(backend=backend, software=software, weighted=weighted, b0_threshold=b0_threshold),
-        name="fit_tensor",
-        n_procs=nthreads,
-        mem_gb=mem_gb,
-    )
-
-    workflow = Workflow(name=name)
-    workflow.connect([
-        (inputnode, fit, [(field, field) for field in inputs]),
-        (fit, outputnode, [(field, field) for field in outputs]),
-    ])  # fmt: skip
-    return workflow
+    fit = FitTensor(backend=backend, software=software, weighted=weighted, b0_threshold=b0_threshold)
+    node = Node(fit, name="fit_tensor", n_procs=nthreads, mem_gb=mem_gb)
+    return as_workflow(node, ["dwi", "bval", "bvec", "mask"], name)

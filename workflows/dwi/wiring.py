@@ -1,10 +1,10 @@
 """Connect steps as their rows of the step table say."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from nipype import Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
 from ..steps import Step
 
@@ -55,6 +55,22 @@ def sources_of(built: Node | Workflow, step: str, suffix: str = "") -> Sources:
     ports = {field: (built, prefix + field + suffix) for field in fields}
     latest = {field: port for field, port in ports.items() if field not in _OWN_TO_A_STEP}
     return latest | {f"{step}.{field}": port for field, port in ports.items()}
+
+
+def as_workflow(node: Node, inputs: Sequence[str], name: str) -> Workflow:
+    """Put a node between an ``inputnode`` with these `inputs` and an ``outputnode`` with all its outputs."""
+    outputs = node.outputs.copyable_trait_names()
+    workflow = Workflow(name=name)
+    workflow.connect([
+        (Node(IdentityInterface(inputs), name="inputnode"), node, same(*inputs)),
+        (node, Node(IdentityInterface(outputs), name="outputnode"), same(*outputs)),
+    ])  # fmt: skip
+    return workflow
+
+
+def same(*fields: str) -> list[tuple[str, str]]:
+    """Connect outputs to the inputs of the same names."""
+    return [(field, field) for field in fields]
 
 
 def given(**inputs: Any) -> Mapping[str, Any]:

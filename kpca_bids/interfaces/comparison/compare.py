@@ -4,13 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import DynamicTraitedSpec, File, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import DynamicTraitedSpec, File, isdefined, traits
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.comparison import GOLD, LEAVE_ONE_OUT, Arm, errors_against, tissue_medians
 from kpca_bids.evaluate.measurement.estimates import FIGURES
 from kpca_bids.evaluate.peaks import coherence
+from kpca_bids.interfaces.base import FileInterface
 from kpca_bids.interfaces.quality.metrics import EvidenceInputSpec, EvidenceOutputSpec
 from kpca_bids.interfaces.quality.region import BrainRegion
 from kpca_bids.io.bids.qc import COMPARE_SUFFIX, FORMAT_VERSION, Row, write_table
@@ -36,7 +37,7 @@ class _CompareArmsOutputSpec(EvidenceOutputSpec):
     table = File(exists=True, desc="a row for each arm and reference")
 
 
-class CompareArms(SimpleInterface):
+class CompareArms(FileInterface):
     """Make the paper's Table 1. Further inputs are named after a scan and a map, such as ``gold_fa``."""
 
     input_spec = _CompareArmsInputSpec
@@ -46,20 +47,19 @@ class CompareArms(SimpleInterface):
         super().__init__(**inputs)
         add_traits(self.inputs, [f"{scan}_{field}" for scan in _SCANS for field in ARM_FIELDS])
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         with np.errstate(invalid="ignore", over="ignore"):
             rows, figures = self._compare(BrainRegion(inputs.mask, inputs.audit))
-        table = Path(runtime.cwd, inputs.stem + COMPARE_SUFFIX)
-        stored = Path(runtime.cwd, figures_name(inputs.stem, "compare"))
+        table = self._path("table", inputs.stem + COMPARE_SUFFIX)
+        stored = Path(figures_name(inputs.stem, "compare")).absolute()
         write_table(table, [{"format_version": FORMAT_VERSION} | row for row in rows])
         save_figures(stored, sorted(figures, key=lambda figure: figure.priority))
         metrics: dict[str, Any] = {"repeats": list(inputs.repeats)}
         errors = {row["arm"]: row["signal_nrmse_brain"] for row in rows if row["reference"] == LEAVE_ONE_OUT}
         if errors.get("raw"):
             metrics["repeat_error"] = errors[inputs.method] / errors["raw"]
-        self._results.update(metrics=metrics, figures=[str(stored)], table=str(table))
-        return runtime
+        self._results.update(metrics=metrics, figures=[str(stored)])
 
     def _compare(self, region: BrainRegion) -> tuple[list[Row], list[Figure]]:
         inputs, regions = self.inputs, self._regions(region)

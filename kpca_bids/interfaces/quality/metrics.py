@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, SimpleInterface, TraitedSpec, isdefined, traits
+from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.correct.motion.frame import HeadFrame
@@ -15,7 +15,7 @@ from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.peaks import coherence
 from kpca_bids.evaluate.verdict import judge
-from kpca_bids.interfaces.base import ThreadedInputSpec, VersionedInputSpec
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec, VersionedInputSpec
 from kpca_bids.interfaces.quality.region import BrainRegion
 from kpca_bids.io.bids.qc import read_table
 from kpca_bids.io.gradients import GradientTable, read_bvals
@@ -76,10 +76,10 @@ class EvidenceOutputSpec(TraitedSpec):
     figures = traits.List(File(exists=True), desc="files for the subject's figures folder")
 
 
-class MeasureModels(SimpleInterface):
+class MeasureModels(FileInterface):
     """Measure and draw the motion and the fits, beside what a subclass finds in the series."""
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         region = BrainRegion(inputs.mask, inputs.audit)
         corrected = BrainRegion(inputs.fit_mask, inputs.audit) if inputs.fit_mask else region
@@ -94,12 +94,11 @@ class MeasureModels(SimpleInterface):
             for cells, drawn in (self._series(region), self._motion(), self._fibres(corrected)):
                 metrics |= cells
                 figures += drawn
-        path = Path(runtime.cwd, figures_name(self.inputs.stem, "run"))
+        path = Path(figures_name(self.inputs.stem, "run")).absolute()
         save_figures(path, sorted(figures, key=lambda figure: figure.priority))
         verdict = judge(metrics)
         metrics = {"verdict": verdict.denoising, "flags": list(verdict.flags)} | metrics
         self._results.update(metrics=metrics, figures=[str(path)])
-        return runtime
 
     def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
         raise NotImplementedError
@@ -149,13 +148,13 @@ class MeasureRun(MeasureModels):
     input_spec = _MeasureRunInputSpec
     output_spec = EvidenceOutputSpec
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs = self.inputs
         self._scan = load_scan(
             inputs.raw, inputs.bval, inputs.bvec, ignore_phase=True, b0_threshold=inputs.b0_threshold
         )
         try:
-            return super()._run_interface(runtime)
+            super()._run()
         finally:
             # Nipype keeps an interface after it has run.
             del self._scan

@@ -2,11 +2,11 @@
 
 from typing import Any, ClassVar
 
-from nipype.interfaces.base import DynamicTraitedSpec, SimpleInterface, traits
+from nipype.interfaces.base import DynamicTraitedSpec, traits
 from nipype.interfaces.io import add_traits
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.base import ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
 from kpca_bids.io.gradients import GradientTable, read_gradients
 
 
@@ -15,7 +15,7 @@ class RunsInputSpec(DynamicTraitedSpec, ThreadedInputSpec):
     b0_threshold = traits.Float(B0_THRESHOLD, usedefault=True, desc="highest b-value that counts as b=0")
 
 
-class RunsInterface(SimpleInterface):
+class RunsInterface(FileInterface):
     """Has each field of `per_run` once for each run: ``dwi_0``, ``dwi_1`` and so on."""
 
     per_run: ClassVar[tuple[str, ...]]

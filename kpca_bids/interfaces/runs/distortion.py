@@ -121,7 +121,7 @@ class JoinFields(RunsInterface):
     output_spec = _FieldsOutputSpec
     per_run = ("distortion", "metrics", "metadata", "warnings")
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         found = zip(self.inputs.stems, self._each("warnings"), strict=True)
         metrics, metadata = self._each("metrics"), self._each("metadata")
         worst = min(
@@ -134,7 +134,6 @@ class JoinFields(RunsInterface):
             metadata=metadata[metrics.index(worst)] | {"Sources": sources},
             warnings=[warning.within(f"In {stem}") for stem, own in found for warning in own or ()],
         )
-        return runtime
 
 
 def _summarise(

@@ -1,6 +1,5 @@
 """Denoising of the runs that belong together."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from nipype.interfaces.io import add_traits
 
 from kpca_bids.denoise import DenoiseResult
 from kpca_bids.denoise.joint import Series, denoise_runs
-from kpca_bids.io.images import save_like, voxel_size
+from kpca_bids.io.images import voxel_size
 from kpca_bids.io.maps import load_noise_map
 from kpca_bids.io.scan import load_signal
 
@@ -35,7 +34,7 @@ class JointDenoise(RunsInterface):
     def _outputs(self) -> Any:
         return add_traits(super()._outputs(), self._numbered(self.results))
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         inputs, loaded = self.inputs, [load_signal(path) for path in self._each("dwi")]
         runs = [
             Series(stem, data, table, sigma and load_noise_map(sigma, image), poses and np.array(poses))
@@ -66,10 +65,8 @@ class JointDenoise(RunsInterface):
             for field, attribute in _IMAGES.items():
                 wanted = inputs.parameter_maps or field in ("dwi", "sigma")
                 if wanted and (values := getattr(result, attribute)) is not None:
-                    outputs[field] = str(Path(runtime.cwd, f"{field}_{number}.nii.gz"))
-                    save_like(outputs[field], values, image)
+                    self._save(f"{field}_{number}", values, image)
             self._results.update({f"{field}_{number}": value for field, value in outputs.items()})
-        return runtime
 
     def _partners(self, own: DenoiseResult, results: list[DenoiseResult]) -> list[tuple[Any, ...]]:
         """Of each run denoised with `own`: its series, b-values, noise over `own`'s, and any poses."""

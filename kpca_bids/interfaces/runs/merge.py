@@ -1,8 +1,6 @@
 """Put denoised runs end to end, and check that they agree once motion is corrected."""
 
 from itertools import combinations
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, TraitedSpec, traits
@@ -12,8 +10,8 @@ from kpca_bids.denoise.joint import MOST_DISPLACEMENT, Series, join
 from kpca_bids.denoise.matching import displacement, like_images, match_gains, relative_contrast
 from kpca_bids.findings import Finding
 from kpca_bids.interfaces.scan import ReportingOutputSpec, ScanInputSpec, ScanInterface
-from kpca_bids.io.gradients import GradientTable, write_gradients
-from kpca_bids.io.images import Image, load_data, save_like
+from kpca_bids.io.gradients import GradientTable
+from kpca_bids.io.images import Image, load_data
 from kpca_bids.io.scan import load_signal
 
 from .base import RunsInputSpec, RunsInterface
@@ -40,27 +38,24 @@ class MergeRuns(RunsInterface):
     output_spec = _MergeOutputSpec
     per_run = ("dwi", "bval", "bvec", "sigma", "audit")
 
-    def _run_interface(self, runtime: Any) -> Any:
+    def _run(self) -> None:
         stems, tables = self.inputs.stems, self._tables()
         series, images = zip(*map(load_signal, self._each("dwi")), strict=True)
         found = match_gains(series, tables)
         gains = [gain or 1.0 for gain in found]
         whole = join(list(map(Series, stems, series, tables)), gains)
-        files = {"dwi": "merged.nii.gz", "bval": "merged.bval", "bvec": "merged.bvec"}
-        paths = {field: str(Path(runtime.cwd, name)) for field, name in files.items()}
-        save_like(paths["dwi"], whole.data, images[0])
-        write_gradients(whole.table, paths["bval"], paths["bvec"])
+        self._save("dwi", whole.data, images[0], "merged")
+        self._save_table(whole.table)
         volumes = {stem: data.shape[3] for stem, data in zip(stems, series, strict=True)}
         first = int(np.argmax([table.is_b0.any() for table in tables]))
         self._results.update(
-            paths | {f"first_{field}": self._each(field)[first] for field in files},
+            {f"first_{field}": self._each(field)[first] for field in ("dwi", "bval", "bvec")},
             volumes=volumes,
             audit={"SliceAxis": (self._each("audit")[0] or {}).get("SliceAxis", "k")},
             metadata={"Runs": stems, "Volumes": list(volumes.values()), "Gains": np.round(gains, 5).tolist()},
             warnings=[self._unmatched(number) for number, gain in enumerate(found) if gain is None]
             + self._inherited(),
         )
-        return runtime
 
     def _inherited(self) -> list[Finding]:
         """What the audit found in a run holds for the merged models too."""
