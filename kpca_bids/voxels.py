@@ -25,13 +25,9 @@ def mean_volume(data: Array, volumes: Iterable[int]) -> Array:
 
 
 def gather(data: Array, mask: Mask, volumes: Array) -> tuple[Array, Mask]:
-    """List the signals that a model can be fitted to.
+    """List the signals that a model can be fitted to, as (N, len(volumes)) float32, and mark their N voxels.
 
-    Returns
-    -------
-    signals : (N, len(volumes)) float32 array
-    usable : (X, Y, Z) bool array
-        The N voxels: those of `mask` that are finite throughout and positive somewhere.
+    They are those of `mask` that are finite throughout and positive somewhere.
     """
     signals = np.stack([data[..., index][mask] for index in volumes], axis=1).astype(np.float32, copy=False)
     good = np.asarray(np.isfinite(signals).all(axis=1) & (signals > 0).any(axis=1))

@@ -234,7 +234,7 @@ def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array
         )
         grid.put_together(job.data)
     if request.rician and not found.noise_free:
-        noise.remove_floor(job, found, sigma * grid.apart(wanted))
+        noise.remove_bias(job, found, sigma * grid.apart(wanted))
     head.put_back(job.data)
     job.screening.blank_missing(job.data)
 

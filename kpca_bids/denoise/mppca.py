@@ -41,7 +41,7 @@ def signal_rank(energies: Array, rows: Array, columns: int, variance: Array | No
     return rank, from_mean[np.arange(len(rank)), np.minimum(rank, short[:, 0] - 1)]
 
 
-def project(patches: Array, rows: Array, variance: Array | None, own: Array) -> tuple[Array, Array]:
+def _project(patches: Array, rows: Array, variance: Array | None, own: Array) -> tuple[Array, Array]:
     """Return rows `own` (B, k) of (B, N, M) patches cut to their signal rank, and (B,) noise variances."""
     tall = patches.shape[1] >= patches.shape[2]
     energies, vectors = np.linalg.eigh(patches.mT @ patches if tall else patches @ patches.mT)
@@ -54,7 +54,7 @@ def project(patches: Array, rows: Array, variance: Array | None, own: Array) -> 
 
 def denoise_patch(patch: Array) -> tuple[Array, float]:
     """Denoise every row of one (N, M) patch. Returns it with the noise's standard deviation."""
-    signals, variance = project(
+    signals, variance = _project(
         patch[None].astype(float), np.array([len(patch)]), None, np.arange(len(patch))[None]
     )
     return signals[0], float(np.sqrt(variance[0]))
@@ -73,7 +73,7 @@ def denoise_image(job: Job, wanted: Mask, sigma: Array | None, patch: Shape, *, 
                 None if sigma is None else np.square(sigma[tuple(windows.voxels[batch].T)], dtype=float)
             )
             parts.append(
-                project(signals[rows], windows.valid[rows].sum(1), variance, windows.own[batch, None])
+                _project(signals[rows], windows.valid[rows].sum(1), variance, windows.own[batch, None])
             )
         return np.concatenate([part[0][:, 0] for part in parts]), np.sqrt(
             np.concatenate([part[1] for part in parts])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.denoise.phase.survey import finite
+from kpca_bids.denoise.phase.survey import finite_complex
 from kpca_bids.errors import InputError
 
 MIN_SAMPLES_PER_COIL = 20
@@ -27,7 +27,9 @@ def noise_covariance(samples: Array) -> Array:
 def background_covariance(coils: Array) -> Array | None:
     """The covariance in the air of (X, Y, Z, M, C) images, or None if they show too little air."""
     volumes, count = np.moveaxis(coils, 3, 0), coils.shape[4]
-    power = sum((np.abs(finite(volume).astype(np.complex128)) ** 2).sum(axis=-1) for volume in volumes)
+    power = sum(
+        (np.abs(finite_complex(volume).astype(np.complex128)) ** 2).sum(axis=-1) for volume in volumes
+    )
     if not np.any(power):
         return None
     # Pooled over volumes and coils, the power of noise lies in a narrow band above its lowest values.
@@ -38,7 +40,7 @@ def background_covariance(coils: Array) -> Array | None:
 
     covariance, coherence = np.zeros((count, count), dtype=np.complex128), []
     for volume in volumes:
-        clean = finite(volume).astype(np.complex128)
+        clean = finite_complex(volume).astype(np.complex128)
         covariance += clean[air].T @ clean[air].conj()
         coherence.append(_coherence(clean, air))
     if np.mean(coherence) > MAX_COHERENCE or not _is_invertible(covariance):

@@ -25,16 +25,8 @@ _MOST_CHANNELS = 128.0
 def count_channels(data: Array, volumes: Array) -> float:
     """The number of independent channels whose sum of squares would have the floor of these volumes.
 
-    Parameters
-    ----------
-    data : (X, Y, Z, M) array
-        Magnitudes, not denoised.
-    volumes : int array
-
-    Returns
-    -------
-    float
-        1 for a Rician floor, and where none shows: without air, or without signal that decays.
+    `data` are (X, Y, Z, M) magnitudes, not denoised. It is 1 for a Rician floor, and where none shows:
+    without air, or without signal that decays.
     """
     if len(volumes) <= _FEWEST_VOLUMES:
         return 1.0

@@ -22,20 +22,10 @@ SAMPLES = 60_000  # under one pass; log|n| has a spread of 1.11, and all passes 
 
 
 def homomorphic_sigma(data: Array, valid: Mask, *, nthreads: int = 1) -> Array:
-    """Estimate a smoothly varying noise level from every volume given.
+    """Estimate a smoothly varying noise level from the `valid` voxels of (X, Y, Z, M) data.
 
-    Parameters
-    ----------
-    data : (X, Y, Z, M) array
-    valid : (X, Y, Z) bool array
-        The voxels to use. Zeros and non-finite values are left out as well.
-    nthreads
-        Volumes worked on at once. It does not change the result.
-
-    Returns
-    -------
-    (X, Y, Z) float32 array
-        σ everywhere, also outside `valid`; all zero if the data hold no variation.
+    Zeros and non-finite values are left out as well. The float32 map holds σ everywhere, also outside
+    `valid`, and is all zero if the data hold no variation. `nthreads` does not change it.
     """
     total, count = np.zeros((2, *valid.shape), dtype=np.float32)
     volumes = np.moveaxis(data, -1, 0)

@@ -114,7 +114,7 @@ def with_channels(job: Job, like: Mapping[str, Any] | None = None) -> Job:
     return replace(job, channels=like.get("channels", 1) if like else count_channels(job.data, job.volumes))
 
 
-def remove_floor(job: Job, found: Survey, sigma: Array) -> None:
+def remove_bias(job: Job, found: Survey, sigma: Array) -> None:
     """Remove the Rician bias from the denoised volumes, in place. Only `sigma` is still taken apart."""
     from . import rician  # needs SciPy, which is slow to import
 

@@ -48,21 +48,11 @@ def is_magnitude(data: Array) -> bool:
 
 
 def correct_sigma(data: Array, apparent: Array, channels: float = 1) -> Array:
-    """The σ of each real channel, from the spread that was measured on magnitude data.
+    """The σ of each real channel, from the `apparent` map that was measured on (X, Y, Z, M) magnitudes.
 
-    It solves ``apparent = σ × spread(local mean / σ)``, pooled over the volumes.
-
-    Parameters
-    ----------
-    data : (X, Y, Z, M) array
-        The noisy magnitudes that `apparent` was measured on.
-    apparent : (X, Y, Z) array
-        Their standard deviation, as an estimator that assumes Gaussian noise finds it.
-
-    Returns
-    -------
-    (X, Y, Z) float32 array
-        Between 1 (high SNR) and 1.53 (no signal) times `apparent`.
+    That map is their standard deviation, as an estimator that assumes Gaussian noise finds it. This solves
+    ``apparent = σ × spread(local mean / σ)``, pooled over the volumes, and gives between 1 (high SNR) and
+    1.53 (no signal) times `apparent`.
     """
     _, means, variances = magnitude_moments(channels)
     log_spread, valid, rows = np.log(variances) / 2, apparent > 0, _MEANS * channels**0.5
@@ -122,14 +112,10 @@ def _at_means(means: Array, known: Array, curve: Array) -> Array:
 def remove_floor(denoised: Array, sigma: Array, channels: float = 1) -> None:
     """Replace, in place, each denoised magnitude by the signal whose mean it is.
 
-    Positive values at or under the floor become 0. Zeros, negative and non-finite values, and
-    voxels where `sigma` is 0, stay as they are.
+    Positive values at or under the floor become 0. Zeros, negative and non-finite values, and voxels where
+    `sigma` is 0, stay as they are.
 
-    Parameters
-    ----------
-    denoised : (X, Y, Z, M) float array
-    sigma : (X, Y, Z) array
-        The true σ, as `correct_sigma` gives it.
+    `denoised` is (X, Y, Z, M), and `sigma` the true σ, as `correct_sigma` gives it.
     """
     snrs, means, _ = magnitude_moments(channels)
     # mean² − θ² is smooth in mean², where θ itself has a kink.

@@ -13,11 +13,11 @@ from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 
 from .filter import WIDTHS, PhaseFilter
-from .survey import Survey, dimmest_volumes, finite, survey_noise
+from .survey import ComplexNoise, dimmest_volumes, finite_complex, survey_noise
 
 BRIGHT = 5.0  # in σ: noise alone gets here once in 270,000 voxels
 LEAKING_SPREAD = 1.3  # past this, at an SNR of 2, the real part loses more than the floor would add
-SMOOTHED_PHASE = 0.2  # the lower limit of `Survey.imaginary_to_magnitude`
+SMOOTHED_PHASE = 0.2  # the lower limit of `ComplexNoise.imaginary_to_magnitude`
 _STRAY = 3.0  # in σ, and one more outside tissue; noise alone then leaves a floor of 0.01 σ
 _WINDOW = 5  # voxels, within which a rough patch of phase is judged
 _BATCH = 16  # volumes filtered at once
@@ -61,7 +61,7 @@ def correct_phase(data: Array, *, nthreads: int = 1, phasors: Array | None = Non
     """
     if data.ndim != 4 or not np.iscomplexobj(data):
         raise InputError(f"Phase correction needs 4-D complex data, not {data.ndim}-D {data.dtype}.")
-    if not any(finite(volume).imag.any() for volume in np.moveaxis(data, -1, 0)):
+    if not any(finite_complex(volume).imag.any() for volume in np.moveaxis(data, -1, 0)):
         return _already_real(data, phasors)
 
     dim = dimmest_volumes(data)
@@ -92,10 +92,12 @@ def _already_real(data: Array, phasors: Array | None) -> PhaseResult:
     return PhaseResult(real, {}, (Finding("phase-zero", warning),))
 
 
-def _correct_slice(stack: Array, survey: Survey, index: int, real: Array, removed: Array | None) -> Array:
+def _correct_slice(
+    stack: Array, survey: ComplexNoise, index: int, real: Array, removed: Array | None
+) -> Array:
     """Correct one slice's (M, X, Y) stack into `real`. Returns (3, M): width, imaginary power, weight."""
     sigma = np.maximum(survey.sigma[index], np.finfo(np.float32).tiny)
-    clean = finite(stack)
+    clean = finite_complex(stack)
     # Working in units of the slice's own level keeps squares inside single precision's range.
     scale = float(max(np.abs(clean).max() * 1e-6, sigma.mean()))
     clean /= scale

@@ -18,13 +18,9 @@ _PADDING = 12  # voxels, so that opposite edges, whose phases are unrelated, do 
 
 
 class PhaseFilter:
-    """Low-pass filters for a stack of complex slices.
+    """Low-pass filters for an (M, X, Y) stack of finite complex64 slices.
 
-    Parameters
-    ----------
-    slices : (M, X, Y) finite complex64 array
-    correlation : (2, 2) array
-        The noise's correlation along each in-plane axis (rows), at lags of 1 and 2 voxels.
+    `correlation` is the noise's along each in-plane axis (rows), at lags of 1 and 2 voxels.
     """
 
     def __init__(self, slices: Array, correlation: Array = WHITE_NOISE) -> None:

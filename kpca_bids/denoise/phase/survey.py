@@ -20,7 +20,7 @@ MAGNITUDE_MARGIN = 1.1  # the magnitude tells σ only roughly where there is nex
 
 
 @dataclass(frozen=True)
-class Survey:
+class ComplexNoise:
     """The noise of (slice, volume, X, Y) data.
 
     Attributes
@@ -38,25 +38,25 @@ class Survey:
     imaginary_to_magnitude: float
 
 
-def finite(values: Array) -> Array:
+def finite_complex(values: Array) -> Array:
     """A complex64 copy in C order, with 0 for non-finite values."""
     return np.ascontiguousarray(np.where(np.isfinite(values), values, 0), dtype=np.complex64)
 
 
 def dimmest_volumes(data: Array) -> Array:
     """The indices of the volumes in which the phase's errors add least to the noise."""
-    brightness = [np.abs(finite(volume)).mean() for volume in np.moveaxis(data, -1, 0)]
+    brightness = [np.abs(finite_complex(volume)).mean() for volume in np.moveaxis(data, -1, 0)]
     order = np.argsort(brightness, kind="stable")
     order = order[np.take(brightness, order) > 0]
     return order[: min(SURVEYED_VOLUMES, (len(order) + 1) // 2)]
 
 
-def survey_noise(stacks: Array, volumes: Array) -> Survey:
+def survey_noise(stacks: Array, volumes: Array) -> ComplexNoise:
     """Measure the noise in the given volumes of (slice, volume, X, Y) data."""
     imaginary_logs, magnitude_logs = np.zeros((2, 2, len(stacks), *stacks.shape[2:]), dtype=np.float32)
     variograms, roughness, samples = np.zeros((2, 4)), np.zeros(2), 0
     for index, stack in enumerate(stacks):
-        slices = finite(stack[volumes])
+        slices = finite_complex(stack[volumes])
         imaginary = (slices * PhaseFilter(slices).phasors(PILOT_WIDTH).conj()).imag
         imaginary, magnitude = (np.where(slices != 0, part, np.nan) for part in (imaginary, np.abs(slices)))
         imaginary_logs[:, index] = _sum_logs(imaginary)
@@ -74,9 +74,9 @@ def survey_noise(stacks: Array, volumes: Array) -> Survey:
     sigma = _sigma(*imaginary_logs)
     if magnitude_logs[1].any():
         apparent = _sigma(*magnitude_logs) / np.sqrt(np.prod(1 - correlation[:, 0]))
-        magnitudes = np.stack([np.abs(finite(stacks[:, volume])) for volume in volumes[:4]], axis=-1)
+        magnitudes = np.stack([np.abs(finite_complex(stacks[:, volume])) for volume in volumes[:4]], axis=-1)
         sigma = np.minimum(sigma, MAGNITUDE_MARGIN * correct_sigma(magnitudes, apparent))
-    return Survey(sigma, correlation, float(roughness[0] / roughness[1]) if roughness[1] else 1.0)
+    return ComplexNoise(sigma, correlation, float(roughness[0] / roughness[1]) if roughness[1] else 1.0)
 
 
 def _sum_logs(noise: Array) -> tuple[Array, Array]:
@@ -96,7 +96,7 @@ def _mixed_difference(images: Array) -> Array:
 
 def _dim_voxels(stack: Array) -> Mask:
     """The darkest third of a slice, where an error in the phase has least signal to act on."""
-    brightness = np.abs(finite(stack)).mean(axis=0)
+    brightness = np.abs(finite_complex(stack)).mean(axis=0)
     measured = brightness > 0
     if not measured.any():
         return np.asarray(measured)

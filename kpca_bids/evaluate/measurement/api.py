@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.evaluate.measurement.crossings import find_cubes, shares_kept, turn_crossings
-from kpca_bids.evaluate.measurement.estimates import Measurement, estimate
+from kpca_bids.evaluate.measurement.crossings import cube_shares, find_cubes, turn_crossings
+from kpca_bids.evaluate.measurement.estimates import Measurement, estimate_figures
 from kpca_bids.evaluate.measurement.mosaic import Mosaic, white_matter
 from kpca_bids.evaluate.measurement.motion import HeadPoses, Translator
 from kpca_bids.evaluate.measurement.orders import split_orders
@@ -20,19 +20,10 @@ _NO_BRAIN = Measurement.refused("no brain with noise was found")
 
 
 class Bench:
-    """A raw scan, made ready for denoisers to be measured on it.
+    """A raw (X, Y, Z, M) float32 scan, made ready for denoisers to be measured on it.
 
-    Parameters
-    ----------
-    raw : (X, Y, Z, M) float32 array
-    shells : (M,) array
-        Each volume's nominal b-value, 0 for b=0.
-    bvecs : (M, 3) array
-    brain : (X, Y, Z) bool array
-    noise
-        As `estimate_noise` finds it for the default method.
-    head
-        How the head moved. The figures are taken in its frame.
+    `shells` are the nominal b-values, 0 for b=0, and `noise` is as `estimate_noise` finds it for the default
+    method. The figures are taken in the frame of the `head`.
     """
 
     def __init__(
@@ -59,7 +50,7 @@ class Bench:
         probe = draw_noise(raw, whole, self.noise)
         probed = self._adder.products(probe, response(raw + STEP * probe) / STEP, whole)
         cubes, planted = self._plant(raw, whole)
-        crossings = shares_kept(
+        crossings = cube_shares(
             planted[cubes] - raw[cubes], response(planted)[cubes], raw[cubes] - aligned[cubes]
         )
         return self._estimate(aligned, probed, None, crossings)
@@ -88,7 +79,7 @@ class Bench:
         plain = (up + down) / 2
         there, here = (products(noisy, result, mosaic) for result in (plain, mosaic.cut(aligned)))
         probed = products(probe, np.asfortranarray(up - down) / (2 * STEP), mosaic)
-        crossings = shares_kept(turned, crossed[cubes] - plain[cubes], noisy[cubes] - plain[cubes])
+        crossings = cube_shares(turned, crossed[cubes] - plain[cubes], noisy[cubes] - plain[cubes])
         return self._estimate(aligned, probed, response_shift(probed, there, here), crossings)
 
     def _plant(self, noisy: Array, mosaic: Mosaic) -> tuple[tuple[Array, ...], Array]:
@@ -107,4 +98,4 @@ class Bench:
             for found, mask in zip(sums, (self.brain, self.white), strict=True)
         )
         coherence = excess_correlation(raw, noise, orders.second, self.white)
-        return estimate(Totals(brain, white, adder.orders, coherence, crossings))
+        return estimate_figures(Totals(brain, white, adder.orders, coherence, crossings))

@@ -39,7 +39,7 @@ def turn_crossings(noisy: Array, cubes: tuple[Array, ...], bvecs: Array, sigma: 
     return planted
 
 
-def shares_kept(change: Array, response: Array, removed: Array) -> Array:
+def cube_shares(change: Array, response: Array, removed: Array) -> Array:
     """The (N,) shares of each cube's (N, 27, M) `change` that are in the `response` to it.
 
     More is kept where the noise, of which the denoiser `removed` most, happens to lie along the change.

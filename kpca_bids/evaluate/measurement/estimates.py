@@ -101,7 +101,7 @@ class _Assumed:
     shift: float = 1.0
 
 
-def estimate(totals: Totals) -> Measurement:
+def estimate_figures(totals: Totals) -> Measurement:
     """The figures that the scan supports."""
     if "all" not in totals.brain.sums or np.count_nonzero(totals.brain.sums["all"].pp) < _FEWEST_CELLS:
         return Measurement.refused("the brain has too few diffusion-weighted voxels")

@@ -5,7 +5,7 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.measurement.orders import Orders
 from kpca_bids.evaluate.measurement.probe import Noise
-from kpca_bids.evaluate.measurement.totals import rows
+from kpca_bids.evaluate.measurement.totals import voxel_rows
 
 _MOST_VOXELS, _FEWEST_VOXELS = 30_000, 500
 # Below this SNR a magnitude varies less than its noise does.
@@ -54,4 +54,4 @@ def _some_of(mask: Mask) -> Array:
 
 
 def _in_sigmas(raw: Array, noise: Noise, voxels: Array) -> Array:
-    return np.asarray(rows(raw, voxels) / noise.sigma.T.ravel()[voxels])
+    return np.asarray(voxel_rows(raw, voxels) / noise.sigma.T.ravel()[voxels])

@@ -108,7 +108,7 @@ class Adder:
         voxels, bins = np.flatnonzero(where.T), mosaic.cut(self._bins).T[where.T]
         totals = {name: np.zeros((4, self._size)) for name in ("all", *self._bases)}
         for part in _chunks(len(voxels), len(self._weighted)):
-            a, b = (rows(image, voxels[part]) for image in (first, second))
+            a, b = (voxel_rows(image, voxels[part]) for image in (first, second))
             pairs = {name: (basis.T @ a, basis.T @ b) for name, basis in self._bases.items()}
             for name, (u, v) in (pairs | {"all": (a[self._weighted], b[self._weighted])}).items():
                 gap = u - v
@@ -148,7 +148,7 @@ def response_shift(probed: _Products, apart: _Products, whole: _Products) -> _Pr
     return shifts | {"all": (apart["all"][3] - whole["all"][3]) / 2}
 
 
-def rows(image: Array, voxels: Array) -> Array:
+def voxel_rows(image: Array, voxels: Array) -> Array:
     """The (M, N) values of voxels that are numbered in the order of a NIfTI file."""
     if image.flags.f_contiguous:
         return np.asarray(image.T.reshape(image.shape[3], -1).take(voxels, axis=1))

@@ -14,7 +14,7 @@ from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.interfaces.runs.base import RunsInputSpec, RunsInterface
 from kpca_bids.interfaces.scan import ReportingOutputSpec, ScanInputSpec, ScanInterface, grid_of
-from kpca_bids.io.bids.fieldmaps import read_table
+from kpca_bids.io.bids.fieldmaps import read_source_table
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.io.images import Image
 from kpca_bids.io.scan import load_signal
@@ -89,7 +89,9 @@ class EstimateField(ScanInterface):
                 n: getattr(self.inputs, f"{n}_{source['number']}") for n in ("dwi", "bval", "bvec")
             }
         data, image = load_signal(source["dwi"], imag=source.get("imag"), ignore_phase=True)
-        table = read_table(source.get("bval"), source.get("bvec"), data.shape[3], self.inputs.b0_threshold)
+        table = read_source_table(
+            source.get("bval"), source.get("bvec"), data.shape[3], self.inputs.b0_threshold
+        )
         return _summarise(data, table, image, source)
 
     def _conclude(self, reason: str, field: Field | None = None) -> None:

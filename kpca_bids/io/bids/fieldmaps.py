@@ -89,7 +89,7 @@ def find_field_sources(run: Run, session: Sequence[Run], b0_threshold: float) ->
     return FieldSources(reason=_why_none(set(map(_suffix, others))))
 
 
-def read_table(
+def read_source_table(
     bval: Path | None, bvec: Path | None, volumes: int, b0_threshold: float
 ) -> GradientTable | None:
     """Give an image's table, if it has one. A reference often has none, or inherits the main scan's."""
@@ -145,7 +145,7 @@ def _source(image: Run) -> Source:
 
 
 def _has_b0(image: Run, b0_threshold: float) -> bool:
-    table = read_table(image.bval, image.bvec, series_shape(open_image(image.dwi))[3], b0_threshold)
+    table = read_source_table(image.bval, image.bvec, series_shape(open_image(image.dwi))[3], b0_threshold)
     return table is None or bool(table.is_b0.any())
 
 
