@@ -13,7 +13,7 @@ from .run_plan import RunPlan
 
 def planned_inputs(plan: RunPlan, bids_dir: Path) -> Manifest:
     """Hash all that a run reads. It goes by content, so a dataset may be copied or mounted elsewhere."""
-    others = [*plan.repeats, *(one.run for one in (*plan.group, *plan.distortion.pair))]
+    others = [*plan.repeats, *(one.run for one in plan.group), *(one.run for one in plan.distortion.pair)]
     raw = [*plan.sources, *(path for run in others for path in run.sources)]
     noise_maps = [one.noise_map for one in plan.group or [plan] if one.noise_map]
     return describe_inputs(bids_dir, raw, [*noise_maps, *plan.masks])
