@@ -69,9 +69,10 @@ def test_an_output_may_not_take_the_name_of_one_that_it_was_not_made_from():
 
 def test_no_optional_input_is_misspelt(tmp_path):
     """Such an input would stay undefined without a word."""
-    plan = make_plan(Settings(tiny(tmp_path / "bids"), tmp_path / "out", backend="builtin"))
+    bids = tiny(tmp_path / "bids", protocol="opposed")
+    plan = make_plan(Settings(bids, tmp_path / "out", backend="builtin"))
     run = plan.runs[0]
-    run = replace(run, steps=tuple(STEPS), check=replace(run.check, fitted=run.check.table.is_b0))
+    run = replace(run, group=(), steps=tuple(STEPS), check=replace(run.check, fitted=run.check.table.is_b0))
     known = {*INPUTS, "partners"}  # from the denoiser that a group shares
     for step in STEPS.values():
         assert {word.rpartition("=")[2] for word in step.may_use.split()} <= known, step.name
