@@ -37,11 +37,14 @@ class Span:
         If it is not among them, what its node takes from each, besides the row's inputs.
     builder
         One to use in place of the row's.
+    may_take
+        As `takes`, but only from the runs that have it.
     """
 
     runs: str
     takes: str = ""
     builder: str = ""
+    may_take: str = ""
 
 
 @dataclass(frozen=True)
@@ -188,7 +191,7 @@ _TABLE = (
     Step("summary", "runs:init_summary_node", title="measure the quality",
          needs="dwi bval bvec mask.mask volumes",
          may_use="audit fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod",
-         spans=Span("parts", "evidence.metrics"), series=("merged",)),
+         spans=Span("parts", "evidence.metrics", may_take="tensor.warnings"), series=("merged",)),
     Step("compare", "compare:init_compare_wf", title="compare denoisers",
          needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",

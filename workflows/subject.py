@@ -79,7 +79,7 @@ class _Chains:
         for number, other in enumerate(spanned):
             assert step.spans
             earlier = self._before(other, step.name)
-            row = step if shared else replace(step, needs=step.spans.takes, may_use="")
+            row = step if shared else replace(step, needs=step.spans.takes, may_use=step.spans.may_take)
             feed(self._workflow, row, built, earlier, f"_{number}")
             if shared:
                 self._outputs[other.run.stem, step.name] = after_step(step, built, earlier, f"_{number}")

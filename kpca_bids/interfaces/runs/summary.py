@@ -25,22 +25,26 @@ class _MergedOutputSpec(EvidenceOutputSpec):
 
 
 class MeasureMerged(MeasureModels):
-    """Measure and draw the motion and the models. ``metrics_0`` and so on are those of the `runs`."""
+    """Measure and draw the motion and the models. ``metrics_0`` and ``warnings_0`` are the first run's."""
 
     input_spec = _MergedInputSpec
     output_spec = _MergedOutputSpec
 
     def __init__(self, runs: int, **inputs: Any) -> None:
         super().__init__(**inputs)
-        add_traits(self.inputs, [f"metrics_{number}" for number in range(runs)])
+        add_traits(self.inputs, [f"{name}_{n}" for name in ("metrics", "warnings") for n in range(runs)])
 
     def _series(self, region: BrainRegion) -> tuple[dict[str, Any], list[Figure]]:
         inputs = self.inputs
         # Motion is measured anew, and all else that spoils a run spoils the merged models too.
+        # The merged tensor cannot show one run's wrong table: it only loses anisotropy.
         self._results["warnings"] = [
             problem.within(f"In {stem}")
             for number, stem in enumerate(inputs.volumes)
-            for problem in judge(getattr(inputs, f"metrics_{number}")).problems
+            for problem in (
+                *judge(getattr(inputs, f"metrics_{number}")).problems,
+                *(getattr(inputs, f"warnings_{number}") or ()),
+            )
             if problem.code != "motion"
         ]
         return {}, [region.mask_figure(load_signal(inputs.dwi)[0][..., read_bvals(inputs.bval).argmin()])]

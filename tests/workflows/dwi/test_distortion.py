@@ -2,12 +2,15 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
 from kpca_bids.cli.phantom_dataset import write_phantom_dataset
+from kpca_bids.findings import Finding
+from kpca_bids.interfaces import tensor
 from kpca_bids.io.bids import names
 from kpca_bids.workflows.cli.parser import parse_settings
 from kpca_bids.workflows.planning.plan import make_plan
@@ -87,6 +90,22 @@ def test_each_run_and_the_merged_series_show_the_undistorted_head(unlinked, done
     assert "DistortionCorrection" not in sidecar(names.denoised(out, AP))
     assert "Distortion corrected: 3 runs" in text
     assert "Susceptibility distortion" in names.subject_report(out, "01").read_text()
+
+
+def flip_in_one_run():
+    """A stand-in, since the phantom has no bundles that show a flip."""
+    tensor.orientation_findings = lambda *_: (
+        [Finding("bvec-orientation", "Flipped.")] * ("PA" in str(Path.cwd()))
+    )
+
+
+def test_a_wrong_table_in_one_run_spoils_the_merged_series(unlinked, tmp_path):
+    text = participant(
+        unlinked, tmp_path, "--no-motion-correction", "--method", "mppca", fault=flip_in_one_run
+    )
+    verdicts = [record(tmp_path, stem)["run_verdict"] for stem in (AP, PA, MERGED)]
+    assert verdicts == ["sound", "check", "check"]
+    assert f"In {PA}: Flipped." in text
 
 
 def test_a_changed_partner_redoes_all_that_used_it(bids, done):
