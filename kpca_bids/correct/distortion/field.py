@@ -17,11 +17,13 @@ from .pair import Encoded, in_view
 _STEEPEST = 0.95  # the slope that no displacement passes, so that the image never folds
 _ROUNDS = 3  # a run is aligned once it is unwarped, and unwarped once it is aligned
 _STILL_VOXELS = 0.3  # b=0 volumes that differ by less than such a shift are averaged
-# The share of the b=0 images' mismatch that is left. A true pair leaves about a tenth. Beyond the first, the
-# images must also be a plausible pair; beyond the second, the field does not help.
-_POOR, _MOST_LEFT = 0.3, 0.6
-_LEAST_VOXELS = 0.2  # the displacement's spread over the head; repeats of one encoding read under 0.15
-_MOST_APART = 0.03  # of the brightness, in a typical voxel; one head reads under 0.02, and two over 0.05
+# The share of the b=0 images' mismatch that is left. True pairs leave 0.1 to 0.3, and real repeats of one
+# encoding 0.45 or more. Beyond the first, the images must also be a plausible pair; beyond the second, the
+# field does not help.
+_POOR, _MOST_LEFT = 0.35, 0.6
+# The displacement's spread over the head, in fields of view, since scanners interpolate to finer voxels.
+_LEAST_SPREAD = 0.005  # repeats of one encoding read up to 0.0033
+_MOST_APART = 0.035  # of the brightness, in a typical voxel; one head reads up to 0.026, and two over 0.05
 _WORSE = 1.1  # in the weighted images, whose mismatch also holds eddy currents that no field removes
 _NO_MISMATCH = 1e-3  # of the brightness
 _MOST_SHIFT = 0.25  # of the field of view
@@ -83,7 +85,7 @@ def estimate_field(
         covered = carry(covered, first.grid, poses[1], run.grid) > 0.5
         covered &= in_view(run.grid, np.linalg.inv(poses[1]), first.grid)
     degrees = np.degrees(Rotation.from_matrix(np.array(poses)[:, :3, :3]).magnitude().max())
-    poor, alike = b0_left > _POOR, shifts[head].std() < _LEAST_VOXELS
+    poor, alike = b0_left > _POOR, shifts[head].std() < _LEAST_SPREAD * first.grid.shape[first.axis]
     doubts = {
         f"they still differ by {apart:.0%} once corrected": poor and apart > _MOST_APART,
         "they are distorted alike, so their encodings are not opposite": poor and alike,
