@@ -13,7 +13,8 @@ from ..evidence import EXACT, MAD_TO_SD, SIGNIFICANT
 from .prediction import fill_in, precision_of, predict_each
 
 #: The least ratios of level and of pattern that count. Smaller faults change the maps less than noise does.
-LEAST = np.log([1.12, 1.5])
+#: A pattern limit of 1.5 takes sound slices at the vertex, and one of 1.8 misses the brainstem's pulsation.
+LEAST = np.log([1.12, 1.65])
 _FEWEST_POINTS = 100  # in a slice; in a smaller one, a single tract sets the level
 _BRIGHTEST = 4.0  # a higher level only says that the prediction is about zero
 _MOST_ROUNDS = 24  # each takes at most one volume out of a slice
