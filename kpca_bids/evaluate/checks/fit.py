@@ -21,7 +21,7 @@ _FEWEST_VOLUMES = {2: 12, 4: 19}  # in a shell, for harmonics of each order, whi
 _HIGHEST_B_OF_ORDER_2, _HIGHEST_B = 1500, 4000
 _FEWEST_VOXELS, _MOST_VOXELS = 200, 10_000
 _WINDOW = 3  # a mean over this cube leaves a fifth of the noise, and most of the anatomy
-# The misfit over the change with direction: real heads have up to 0.35, and unrelated volumes about 1.
+# The misfit over the change with direction: real heads have up to 0.4, and unrelated volumes about 1.
 _UNEXPLAINED = 0.7
 # A volume's median misfit must also pass this share of σ, and this share of the signal.
 _VOLUME_NOISE, _VOLUME_MISFIT = 0.3, 0.03
