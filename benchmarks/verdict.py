@@ -3,8 +3,8 @@
     python -m benchmarks.verdict [DWI ...]
 
 Runs on a grid of phantoms, and on each scan given (with its .bval and .bvec beside it). Prints the anatomy
-index of each denoiser and of Gaussian blurs; a star marks a verdict that signal was removed. A blur is given by
-its standard deviation in voxels. The phantoms span SNRs of 3 to 50, 6 to 90 directions, correlated noise,
+index of each denoiser and of Gaussian blurs; a star marks a verdict that signal was removed. A blur is given
+by its standard deviation in voxels. The phantoms span SNRs of 3 to 50, 6 to 90 directions, correlated noise,
 rough tissue and a single slice. The paper's own test is a residual spread of at most 1 σ.
 """
 

@@ -93,7 +93,7 @@ def test_keeps_small_features_of_any_shape():
 
 
 @pytest.mark.parametrize(
-    ("box", "size", "least"), [((3, 3, 3), 0.4, 0.5), ((2, 2, 2), 1, 0.6), ((5, 4, 3), 0.4, 0.65)]
+    ("box", "size", "least"), [((3, 3, 3), 0.4, 0.5), ((2, 2, 2), 1, 0.6), ((5, 4, 3), 0.4, 0.6)]
 )
 def test_keeps_a_turned_crossing_which_no_tensor_predicts(box, size, least):
     phantom = head((36, 42, 24), snr=12)

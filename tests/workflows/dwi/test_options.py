@@ -134,5 +134,5 @@ def test_labels_and_filters_choose_the_runs(tmp_path):
         "--bids-filter-file", tmp_path / "filter.json", "--bids-database-dir", tmp_path / "index",
     )  # fmt: skip
     assert "1 run of 1 subject: 1 to do" in text
-    assert "sub-02_ses-1_run-2: 18×20×6 voxels, 1 at b=0, 10 at b=1000; check, denoise" in text
+    assert "sub-02_ses-1_run-2: 18×20×6 voxels, 1 at b=0, 10 at b=1000; audit the volumes" in text
     assert list((tmp_path / "index").iterdir())
