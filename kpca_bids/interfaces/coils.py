@@ -43,6 +43,7 @@ class CoilDenoise(FileInterface):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> outputs = CoilDenoise(dwi="kspace.nii.gz", kspace=True, noise_scan="noise.nii.gz").run().outputs
     >>> Path(outputs.dwi).name
     'denoised_dwi.nii.gz'

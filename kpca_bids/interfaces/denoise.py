@@ -48,6 +48,7 @@ class NoiseMap(FileInterface):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> outputs = NoiseMap(dwi="dwi.nii.gz", bval="dwi.bval").run().outputs
     >>> Path(outputs.sigma).name, outputs.noise_method
     ('dwi_sigma.nii.gz', 'eigen')
@@ -123,6 +124,7 @@ class KPCADenoise(_Denoise):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> outputs = KPCADenoise(dwi="dwi.nii.gz", bval="dwi.bval", num_threads=2).run().outputs
     >>> Path(outputs.dwi).name
     'dwi_denoised.nii.gz'
@@ -136,6 +138,7 @@ class PaperKPCADenoise(_Denoise):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> outputs = PaperKPCADenoise(dwi="dwi.nii.gz", bval="dwi.bval", patch_size=3).run().outputs
     >>> Path(outputs.rank).name
     'dwi_rank.nii.gz'

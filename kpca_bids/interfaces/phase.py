@@ -32,6 +32,7 @@ class CorrectPhase(FileInterface):
 
     Examples
     --------
+    >>> from pathlib import Path
     >>> outputs = CorrectPhase(dwi="mag.nii.gz", phase="phase.nii.gz").run().outputs
     >>> Path(outputs.dwi).name
     'real.nii.gz'
