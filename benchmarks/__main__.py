@@ -14,18 +14,21 @@ from benchmarks.data import DATA
 from kpca_bids import __version__
 
 FOLDER = Path(__file__).parent
+TRIO, PAIR = "DATA/bids/sub-trio/dwi/sub-trio_run-", "DATA/bids-more/sub-pair/dwi/sub-pair_dir-"
 #: Each result's module, and its arguments. DATA is the real scans' folder, and OUT a scratch folder.
 COMMANDS = {
     "headline": "denoisers headline water",
     "tissue": "denoisers tissue",
-    "phantoms": "denoisers grid bias fibres --methods dwidenoise shrinkage kpca",
+    "phantoms": "denoisers bias fibres --methods dwidenoise shrinkage kpca",
+    "grid": "denoisers grid --methods dwidenoise shrinkage kpca",
     "scale": "denoisers scale",
     "motion": "motion",
     "distortion": "distortion",
     "audit": "audit",
     "models": "models",
     "fibres": "fibres",
-    "protocols": "protocols",
+    "protocols": f"protocols --repeats {TRIO}1_dwi.nii.gz {TRIO}2_dwi.nii.gz "
+    f"--opposed {PAIR}AP_dwi.nii.gz {PAIR}PA_dwi.nii.gz",
     "measurement": "measurement",
     "anatomy": "verdict",
     "complex": "complex_data",

@@ -8,7 +8,7 @@ project = "kpca-bids"
 release = __version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
-exclude_patterns = ["_build", "benchmarks/*"]  # benchmarks.md includes these
+exclude_patterns = ["_build"]
 myst_heading_anchors = 4
 smartquotes = False  # they would turn a flag's two hyphens into a dash
 highlight_language = "none"

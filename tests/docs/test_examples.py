@@ -24,7 +24,7 @@ SOURCES = {"kpca_bids": "kpca_bids", "workflows": "kpca_bids.workflows"}
 def pages_with_examples():
     for page in PAGES:
         code = "".join(text for _, language, text in blocks(page) if language in RUN)
-        if code and page.name != "tutorial.md" and page.parent.name != "benchmarks":
+        if code and page.name != "tutorial.md":
             marks = [needs_mrtrix] if "mrconvert" in code or "dwidenoise {" in code else []
             yield pytest.param(page, id=page.relative_to(ROOT).as_posix(), marks=marks)
 
@@ -92,6 +92,13 @@ def test_every_other_block_is_data_or_plain_text():
         for _, language, text in blocks(page):
             assert language in (*RUN, *readers, "text", "math") or language.startswith("{"), f"{page}: {text}"
             assert readers.get(language, bool)(text) or language.startswith("{")
+
+
+def test_the_readmes_table_is_the_benchmarks():
+    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("−", "-").replace("**", "")
+    stored = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("benchmarks/results/[hm]*.md"))
+    figures = re.findall(r"\| (-?\d\.\d+) ", readme)
+    assert len(figures) > 10 and [figure for figure in figures if f"| {figure} |" not in stored] == []
 
 
 def test_every_benchmark_that_is_named_exists():
