@@ -87,3 +87,8 @@ def test_no_motion_is_invented(data):
 def test_no_motion_is_invented_in_real_still_objects(shared_data, subject):
     image = nib.load(shared_data / f"bids-more/sub-{subject}/dwi/sub-{subject}_dwi.nii.gz")
     assert not find_frame(image.get_fdata(dtype=np.float32), image.header.get_zooms()[:3]).moved.any()
+
+
+def test_the_fibres_of_a_tiny_round_object_are_not_taken_for_turns():
+    phantom = make_phantom((12, 12, 8), shells={1000: 30, 2000: 30}, b0_count=4, snr=50, texture=1)
+    assert not find_frame(phantom.data, (1, 1, 1)).moved.any()

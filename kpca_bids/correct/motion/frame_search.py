@@ -35,6 +35,9 @@ _REACH = 0.5
 _ROUGH_POINTS, _ROUGH = 1500, 0.2
 _FINE_POINTS, _FINE = 5000, 0.05
 _MOST_ROUNDS = 8
+# No head turns this far in a coil. A damaged volume may seem to. Where a good share of the moves do, the
+# object looks alike in many poses, its fibres' contrast was taken for a turn, and no move is believed.
+_MOST_DEGREES, _MOST_WILD_SHARE = 25, 0.1
 # No voxel is trusted as if the volumes scattered there by less than this share of what is usual.
 _LEAST_SCATTER = 0.1
 
@@ -70,6 +73,8 @@ def find_frame(
             poses[group] = [grid.pose(move.matrix @ offset.matrix) for move in moves]
             clearest = max(clearest, offset.evidence, *(move.evidence for move in moves))
             means.append(mean)
+    wild = np.linalg.norm(poses[:, 3:], axis=1) > _MOST_DEGREES
+    poses[wild | (wild.sum() > _MOST_WILD_SHARE * poses.any(axis=1).sum())] = 0
     # Rounded, so that a sidecar holds the very poses that were used.
     return HeadFrame(poses.round(3) * (clearest >= 1) + 0.0, data.shape, voxel_size)
 
