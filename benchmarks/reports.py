@@ -21,7 +21,8 @@ from threadpoolctl import threadpool_limits
 
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.quality.metrics import MeasureRun
+from kpca_bids.interfaces.function import interface
+from kpca_bids.interfaces.quality.metrics import measure_run
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder
@@ -50,7 +51,7 @@ def measure(folder: Path, shape: tuple[int, int, int], directions: int) -> Any:
     phantom = make_phantom(shape, shells={1000: directions}, b0_count=1, noise="rician")
     denoise(phantom.data[40:56, 40:56, 24:32], phantom.bvals, nthreads=1)  # imports and caches
     result = timed("Denoising", lambda: denoise(phantom.data, phantom.bvals, nthreads=1))
-    images = {"raw": phantom.data, "denoised": result.data, "sigma": result.sigma, "mask": phantom.mask}
+    images = {"dwi": phantom.data, "denoised": result.data, "sigma": result.sigma, "mask": phantom.mask}
     images |= {"fa": phantom.fibre_fractions[..., 0], "wm_mask": phantom.fibre_fractions[..., 0] > 0.3}
     images |= {"md": 0.0007 * phantom.mask}
     images |= {"v1": phantom.fibres[..., 0, :], "peaks": phantom.fibres.reshape(*shape, 9)}
@@ -63,8 +64,10 @@ def measure(folder: Path, shape: tuple[int, int, int], directions: int) -> Any:
     np.savetxt(files["bval"], phantom.bvals[None])
     np.savetxt(files["bvec"], phantom.bvecs.T)
     parameters = result.parameters | {"noise_correlation": result.correlation}
-    step = MeasureRun(stem="sub-1", parameters=parameters, **files)
-    timed("Metrics and figures", lambda: MeasureRun(stem="sub-1", **files).run(cwd=folder).outputs)
+    step = interface(measure_run)(stem="sub-1", parameters=parameters, **files)
+    timed(
+        "Metrics and figures", lambda: interface(measure_run)(stem="sub-1", **files).run(cwd=folder).outputs
+    )
     return timed("The same, with the denoiser's self-measurement", lambda: step.run(cwd=folder).outputs)
 
 

@@ -31,20 +31,44 @@ class Span:
     Attributes
     ----------
     runs
-        The attribute of a run's plan that lists them. If the run itself is among them, all share one node,
-        which takes the row's inputs from each, as ``dwi_0``, ``dwi_1``, and gives each its outputs alike.
-    takes
-        If it is not among them, what its node takes from each, besides the row's inputs.
+        The attribute of a run's plan that lists them.
+    takes, may_take
+        What its node takes from each, as ``dwi_0``, ``dwi_1``. The latter need not be there.
     builder
-        One to use in place of the row's.
-    may_take
-        As `takes`, but only from the runs that have it.
+        If the run itself is among them: one node that all share in place of the row's. It gives each its
+        outputs, numbered alike.
     """
 
     runs: str
-    takes: str = ""
-    builder: str = ""
+    takes: str
     may_take: str = ""
+    builder: str = ""
+
+
+@dataclass(frozen=True)
+class Case:
+    """What decides a series' steps: the call, its headers, whether it has a field, and the steps so far."""
+
+    settings: Settings
+    check: RunCheck
+    table: GradientTable
+    has_field: bool
+    steps: list[str]
+
+    @property
+    def fitting(self) -> bool:
+        return not self.settings.denoise_only
+
+    @property
+    def has_unfitted(self) -> bool:
+        return self.check.fitted is not None
+
+    @property
+    def fitted(self) -> tuple[GradientTable, tuple[int, ...]]:
+        """The table of the volumes that the models get, and the scan's shape."""
+        return self.table.take(
+            slice(None) if self.check.fitted is None else self.check.fitted
+        ), self.check.shape
 
 
 @dataclass(frozen=True)
@@ -56,16 +80,18 @@ class Step:
     name, title
         For programs, and for users.
     builder
-        ``module:function`` in ``dwi/``. It gives a node, or a workflow with ``inputnode`` and ``outputnode``.
-        Its keywords are filled by name, from `Settings` and from `dwi.base.step_options`.
+        ``module:function`` in ``interfaces/``, or a public builder of a workflow. Parameters that the row
+        does not connect are filled by name, from `dwi.base.step_options`.
     needs, may_use
         Its inputs, separated by spaces. ``mask`` is the latest output of that name, ``check.bvec`` is one
         step's output, and ``raw=denoise.noisy`` is one that the input calls otherwise.
+        Of two for one input, the second counts where it exists.
         An output may have the name of an earlier one only if it replaces that as one of the step's inputs.
     spans
         The other runs that it needs, where the plan lists any.
     writes
-        Its derivatives. Outputs named ``warnings``, ``metrics`` and ``figures`` are stored without mention.
+        Its derivatives, unless a later step writes the same.
+        Outputs named ``warnings``, ``metrics`` and ``figures`` are stored without mention.
     sections
         Keys that it adds to its own and later steps' sidecars, and the output that fills each.
     methods
@@ -93,110 +119,110 @@ class Step:
     methods: str = ""
     is_model: bool = False
     series: tuple[str, ...] = ("run",)
-    wanted: Callable[[Settings, RunCheck], bool] = lambda settings, check: True
-    obstacle: Callable[[GradientTable, tuple[int, ...]], str | None] = lambda table, shape: None
+    wanted: Callable[[Case], bool] = lambda case: True
+    obstacle: Callable[[Case], str | None] = lambda case: None
     backends: Backends | None = None
     copies: float = 1.5
     microseconds: tuple[float, float, float] = (0, 0.1, 0)
 
 
 _BOTH = ("run", "merged")
-
-
-def _fitting(settings: Settings, check: RunCheck) -> bool:
-    return not settings.denoise_only
+_UNFITTED = "its arms are fitted to all volumes, and some of these suit no fit"
 
 
 # fmt: off
 _TABLE = (
-    Step("check", "scan:init_check_node", title="audit the volumes",
+    Step("check", "audit:audit_scan", title="audit the volumes",
          needs="dwi bval bvec", may_use="phase imag",
          sections={"Audit": "audit"}, copies=1.2,
          methods="Each volume was checked against its row of the gradient table; blank, noise-only and "
                  "computed volumes and those with motion between their slices were set aside, and gain "
                  "steps and drift were divided out, where any were found."),
-    Step("phase", "scan:init_phase_node", title="remove the phase",
+    Step("phase", "phase:remove_phase", title="remove the phase",
          needs="dwi", may_use="phase imag",
          sections={"PhaseCorrection": "parameters"},
          methods="Each slice's background phase was estimated by low-pass filtering and removed, and the "
                  "real part kept.",
-         wanted=lambda settings, check: check.is_complex, copies=3.5, microseconds=(0, 1, 0)),
-    Step("slices", "scan:init_slices_node", title="replace bad slices",
+         wanted=lambda case: case.check.is_complex, copies=3.5, microseconds=(0, 1, 0)),
+    Step("slices", "audit:mend_slices", title="replace bad slices",
          needs="dwi bval bvec audit", sections={"Audit": "audit"},
          methods="Slices that lay far from their linear prediction by the other volumes, with limits taken "
                  "from the scan's own scatter, were replaced by that prediction before denoising.",
          copies=1.3),
-    Step("denoise", "denoise:init_denoise_wf", title="denoise",
+    Step("denoise", "init_denoise_wf", title="denoise",
          needs="dwi bval bvec", may_use="poses",
-         spans=Span("group", builder="runs:init_joint_node"),
+         spans=Span("group", "dwi bval bvec", may_take="poses", builder="runs.joint:denoise_together"),
          sections={"Denoising": "parameters"}, copies=1.3),
-    Step("unring", "scan:init_unring_node", title="remove ringing",
+    Step("unring", "series:remove_ringing", title="remove ringing",
          needs="dwi", may_use="audit", sections={"Unringing": "metadata"},
          methods="Gibbs ringing was removed by local subvoxel shifts (Kellner et al., 2016).",
-         wanted=lambda settings, check: settings.unring, copies=1.2, microseconds=(0, 0.8, 0)),
-    Step("restore", "scan:init_restore_node", title="store the denoised series",
+         wanted=lambda case: case.settings.unring, copies=1.2, microseconds=(0, 0.8, 0)),
+    Step("restore", "audit:restore_series", title="store the denoised series",
          needs="dwi audit", may_use="set_aside acquired_slices",
          writes=files.DENOISED + files.NOISE + files.BAD_SLICES, copies=2.1, microseconds=(0, 0, 0)),
-    Step("merge", "runs:init_merge_node", title="merge the runs",
-         needs="", spans=Span("parts", "dwi bval bvec sigma audit"),
-         sections={"Merging": "metadata"}, series=("merged",),
-         methods="The denoised runs were matched in gain and joined into one series.", copies=2.2),
-    Step("field", "distortion:init_field_node", title="estimate the distortion",
+    Step("field", "runs.distortion:map_field", title="estimate the distortion",
          needs="dwi bval bvec", spans=Span("opposed", "dwi bval bvec"),
-         writes=files.FIELD, sections={"DistortionCorrection": "metadata"}, microseconds=(20, 0.1, 0)),
-    Step("fields", "distortion:init_fields_node", title="gather the runs' fields",
-         needs="", spans=Span("parts", "distortion field.metrics field.metadata field.warnings"),
-         sections={"DistortionCorrection": "metadata"}, series=("merged",), copies=0),
-    Step("mask", "scan:init_mask_node", title="outline the brain",
-         needs="dwi bval bvec", writes=files.MASK, series=_BOTH, copies=1.3,
+         writes=files.FIELD, sections={"DistortionCorrection": "metadata"},
+         wanted=lambda case: case.has_field, microseconds=(20, 0.1, 0)),
+    Step("merge", "runs.merge:merge_runs", title="merge the runs",
+         needs="", spans=Span("parts", "dwi bval bvec sigma audit",
+                              may_take="distortion field.metrics field.metadata field.warnings"),
+         sections={"Merging": "metadata", "DistortionCorrection": "field_metadata"}, series=("merged",),
+         methods="The denoised runs were matched in gain and joined into one series.", copies=2.2),
+    # The head may lie elsewhere in the other runs of a merged series, until motion is corrected.
+    Step("mask", "mask:outline_brain", title="outline the brain",
+         needs="dwi bval bvec", may_use="dwi=first_dwi bval=first_bval bvec=first_bvec",
+         writes=files.MASK, series=_BOTH, copies=1.3,
          methods="Unless a mask was given, the brain was outlined by thresholding the geometric mean of the "
                  "b=0 and the weighted images against the brain nearby, and by morphological operations."),
-    Step("motion", "motion:init_motion_wf", title="correct motion",
+    Step("motion", "init_motion_wf", title="correct motion",
          needs="dwi bval bvec mask", may_use="distortion",
-         writes=files.PREPROC, sections={"MotionCorrection": "metadata"}, series=_BOTH,
-         wanted=lambda settings, check: settings.motion_correction and not settings.denoise_only,
-         obstacle=motion_skip_reason,
+         writes=files.PREPROC + files.MASK, sections={"MotionCorrection": "metadata"}, series=_BOTH,
+         wanted=lambda case: case.fitting and case.settings.motion_correction,
+         obstacle=lambda case: motion_skip_reason(case.table, case.check.shape),
          backends=Backends("FSL", ("flirt",), automatic=False), copies=2.5, microseconds=(0, 1.2, 0)),
-    # Only in place of "motion", which also does this.
-    Step("unwarp", "motion:init_unwarp_node", title="correct distortion",
-         needs="dwi bval bvec mask distortion", writes=files.RESAMPLED, series=_BOTH, copies=2.0,
+    Step("unwarp", "resampling:resample", title="correct distortion",
+         needs="dwi bval bvec mask distortion", writes=files.RESAMPLED + files.MASK, series=_BOTH,
+         wanted=lambda case: case.has_field and "motion" not in case.steps, copies=2.0,
          microseconds=(0, 0.3, 0)),
-    Step("agreement", "runs:init_agreement_node", title="compare the merged runs",
+    Step("agreement", "runs.merge:check_agreement", title="compare the merged runs",
          needs="dwi bval bvec volumes", series=("merged",)),
-    Step("select", "scan:init_select_node", title="choose volumes to fit",
+    Step("select", "series:select_volumes", title="choose volumes to fit",
          needs="dwi bval bvec", may_use="kept", is_model=True,
-         wanted=lambda settings, check: check.fitted is not None, copies=2.0),
-    Step("tensor", "tensor:init_tensor_wf", title="fit the tensor",
+         wanted=lambda case: case.fitting and case.has_unfitted and not tensor_skip_reason(*case.fitted),
+         copies=2.0),
+    Step("tensor", "init_tensor_wf", title="fit the tensor",
          needs="dwi bval bvec mask",
          writes=files.TENSOR + files.WHITE_MATTER, sections={"TensorFit": "metadata"}, is_model=True,
-         obstacle=tensor_skip_reason, series=_BOTH, wanted=_fitting,
-         backends=Backends("FSL", ("dtifit",)), copies=1.5),
-    Step("csd", "csd:init_csd_wf", title="fit fibre orientations",
+         wanted=lambda case: case.fitting, obstacle=lambda case: tensor_skip_reason(*case.fitted),
+         series=_BOTH, backends=Backends("FSL", ("dtifit",)), copies=1.5),
+    Step("csd", "init_csd_wf", title="fit fibre orientations",
          needs="dwi bval bvec mask wm_mask",
-         writes=files.CSD, sections={"CSD": "metadata"}, is_model=True, obstacle=csd_skip_reason,
-         series=_BOTH, wanted=_fitting,
+         writes=files.CSD, sections={"CSD": "metadata"}, is_model=True, series=_BOTH,
+         wanted=lambda case: case.fitting, obstacle=lambda case: csd_skip_reason(*case.fitted),
          backends=Backends("MRtrix3", ("amp2response", "dwi2fod", "sh2peaks", "mrconvert"), automatic=False),
          copies=2.0, microseconds=(15, 0.3, 0)),
-    Step("checks", "checks:init_checks_node", title="check the maps",
+    Step("checks", "quality.checks:check_maps", title="check the maps",
          needs="dwi bval bvec mask wm_mask", may_use="sigma raw=denoise.noisy audit distortion",
          methods="The maps were checked against the data: for volumes and regions that harmonics of low "
                  "order do not explain, for a rotation of the gradient table under which the fibres "
                  "continue better, and for a noise floor above the Rician one.",
-         is_model=True, series=_BOTH, copies=2.3),
-    Step("evidence", "qc:init_quality_node", title="measure the quality",
-         needs="raw=denoise.noisy denoised=denoise.dwi denoise.bval denoise.bvec sigma mask.mask "
-               "noise_correlation=correlation denoise.parameters",
+         wanted=lambda case: "tensor" in case.steps, is_model=True, series=_BOTH, copies=2.3),
+    Step("evidence", "quality.metrics:measure_run", title="measure the quality",
+         needs="dwi=denoise.noisy denoise.bval denoise.bvec denoised=denoise.dwi sigma mask.mask "
+               "denoise.parameters",
          may_use="audit whole_bval slice_signal acquired_slices partners phase=phase.parameters "
                  "fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod", copies=2.5),
-    Step("summary", "runs:init_summary_node", title="measure the quality",
+    Step("summary", "runs.summary:measure_merged", title="measure the quality",
          needs="dwi bval bvec mask.mask volumes",
          may_use="audit fit_mask=mask motion_tsv fa md v1 wm_mask peaks fod",
          spans=Span("parts", "evidence.metrics", may_take="tensor.warnings"), series=("merged",)),
-    Step("compare", "compare:init_compare_wf", title="compare denoisers",
-         needs="raw=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
+    Step("compare", "comparison.arms:compare_arms", title="compare denoisers",
+         needs="dwi=denoise.noisy denoise.bval denoise.bvec sigma mask.mask fit_mask=mask "
                "chosen_dwi=dwi chosen_bvec=bvec chosen_metrics=evidence.metrics",
          may_use="audit distortion matrices fa md v1 wm_mask gm_mask peaks",
-         writes=files.COMPARISON, wanted=lambda settings, check: settings.compare, copies=6.0),
+         writes=files.COMPARISON, wanted=lambda case: case.settings.compare,
+         obstacle=lambda case: _UNFITTED if case.fitting and case.has_unfitted else None, copies=6.0),
 )
 # fmt: on
 
@@ -211,23 +237,15 @@ def choose_steps(
 ) -> tuple[tuple[str, ...], dict[str, str]]:
     """Give the steps in their order, and the reason for each that the data rules out."""
     assert check.table is not None
-    fitted = check.table if check.fitted is None else check.table.take(check.fitted)
-    wanted = [step for step in _TABLE if series in step.series and step.wanted(settings, check)]
-    reasons = {
-        step.name: step.obstacle(fitted if step.is_model else check.table, check.shape) for step in wanted
-    }
-    if "select" in reasons and "compare" in reasons:
-        reasons["compare"] = "its arms are fitted to all volumes, and some of these suit no fit"
-    if reasons.get("tensor", "not wanted"):
-        reasons.pop("select", None)
-        reasons.pop("checks", None)
-    if not has_field:
-        reasons = {name: reason for name, reason in reasons.items() if name not in ("field", "fields")}
-    if not has_field or not reasons.get("motion", "not wanted"):
-        del reasons["unwarp"]
-    steps = tuple(name for name, reason in reasons.items() if not reason)
-    skipped = {name: reason for name, reason in reasons.items() if reason}
-    return register_first(steps) if settings.register_first and "motion" in steps else steps, skipped
+    case, skipped = Case(settings, check, check.table, has_field, []), {}
+    for step in _TABLE:
+        if series in step.series and step.wanted(case):
+            if reason := step.obstacle(case):
+                skipped[step.name] = reason
+            else:
+                case.steps.append(step.name)
+    is_reordered = settings.register_first and "motion" in case.steps
+    return register_first(case.steps) if is_reordered else tuple(case.steps), skipped
 
 
 def register_first(names: Sequence[str]) -> tuple[str, ...]:
@@ -245,18 +263,12 @@ def registers_first(names: Sequence[str]) -> bool:
 
 def rows(names: Sequence[str]) -> list[Step]:
     """Give the rows of the named steps, with what each writes when they run in that order."""
-    table = dict(STEPS)
+    table, written, chosen = dict(STEPS), set[str](), []
     if registers_first(names):
-        # A resampled series must not carry the name of the one that is fit for eddy.
-        table["denoise"] = replace(STEPS["denoise"], writes=files.PREPROC + files.NOISE + files.BAD_SLICES)
-        # Nor does its head still lie where it was found.
-        table["denoise"] = replace(table["denoise"], may_use="")
-        table["motion"] = replace(STEPS["motion"], writes=())
-    for name in {"motion", "unwarp"}.intersection(names):
-        # The stored mask is the corrected head's, and holds only the voxels that can be fitted.
-        table["mask"] = replace(table["mask"], writes=())
-        table[name] = replace(table[name], writes=table[name].writes + files.MASK)
-    if "merge" in names:
-        # The head may lie elsewhere in the other runs, until motion correction brings it here.
-        table["mask"] = replace(table["mask"], needs="dwi=first_dwi bval=first_bval bvec=first_bvec")
-    return [table[name] for name in names]
+        # A resampled series must not carry the name of the one for eddy, nor is its head where it was found.
+        writes = files.PREPROC + files.NOISE + files.BAD_SLICES
+        table["denoise"] = replace(STEPS["denoise"], writes=writes, may_use="")
+    for step in map(table.__getitem__, reversed(names)):
+        chosen.append(replace(step, writes=tuple(file for file in step.writes if file.tail not in written)))
+        written |= {file.tail for file in step.writes}
+    return chosen[::-1]

@@ -1,22 +1,22 @@
 """The workflow of one subject: every step of every run, then the report.
 
 Nipype allows no cycle between workflows, and runs that share a step would form one. So all steps lie side by
-side, each named after its run, and only the nodes that store a run's results have a workflow of their own.
+side, each named after its run.
 """
 
 from dataclasses import replace
 
 from nipype import IdentityInterface, Node, Workflow
 
-from kpca_bids.interfaces.derivatives import SubjectReport
+from kpca_bids.interfaces.derivatives import report_subject
 
-from .dwi.base import INPUTS, build_step
-from .dwi.outputs import RECORD, add_outputs
-from .dwi.wiring import Sources, after_step, connect_step, feed, given, sources_of
+from .dwi.base import INPUTS, build_step, step_options
+from .dwi.outputs import add_outputs
+from .dwi.wiring import Sources, after_step, as_node, connect_step, feed, given, sources_of
 from .planning.memory import WORKER_GB
 from .planning.plan import Plan
 from .planning.run_plan import RunPlan
-from .planning.work_folder import STEP_MARK, subject_folder, workflow_name
+from .planning.work_folder import STEP_MARK, run_node_name, subject_folder
 from .steps import STEPS, Step, rows
 
 
@@ -25,21 +25,18 @@ def init_subject_wf(subject: str, runs: list[RunPlan], plan: Plan) -> Workflow:
     folder = subject_folder(plan.settings, subject)
     workflow = Workflow(name=folder.name, base_dir=str(folder.parent))
     fields = [f"after_{number}" for number in range(len(runs))]
-    interface = SubjectReport(
-        fields, out_dir=str(plan.settings.out_dir), bids_dir=str(plan.settings.bids_dir), subject=subject
-    )
-    report = Node(interface, name="report", mem_gb=WORKER_GB)
+    report = as_node(report_subject, "report", fields, subject=subject, mem_gb=WORKER_GB)
+    report.inputs.trait_set(out_dir=plan.settings.out_dir, bids_dir=plan.settings.bids_dir)
     chains = _Chains(workflow, runs, plan)
     for run, field in zip(runs, fields, strict=True):
         after = {step: chains.after(run, step) for step in run.steps}
-        outputs = add_outputs(workflow, run, plan.recipe_of(run), after)
-        workflow.connect(outputs, f"{RECORD}.stored", report, field)
+        workflow.connect(add_outputs(workflow, run, plan.recipe_of(run), after), "stored", report, field)
     return workflow
 
 
 def node_name(step: str, run: RunPlan, plan: Plan) -> str:
     """Give the full name of one of the nodes that store a run."""
-    return f"{subject_folder(plan.settings, run.run.subject).name}.{workflow_name(run.run.stem)}.{step}"
+    return f"{subject_folder(plan.settings, run.run.subject).name}.{run_node_name(run.run.stem, step)}"
 
 
 def name_parts(node: str) -> list[str]:
@@ -72,14 +69,13 @@ class _Chains:
         return self.after(run, ["", *filter(run.steps.__contains__, order[: order.index(step)])][-1])
 
     def _add(self, run: RunPlan, step: Step) -> None:
-        listed = getattr(run, step.spans.runs) if step.spans else ()
-        spanned = [self._runs[getattr(one, "run", one).stem] for one in listed]
-        built = _named(build_step(step, run, self._plan.recipe_of(run), self._plan.nthreads), run)
-        shared = run in spanned
+        spanned = [self._runs[one.stem] for one in run.spanned(step)]
+        options = step_options(step, run, self._plan.recipe_of(run), self._plan.nthreads)
+        built, shared = _named(build_step(step, options, len(spanned)), run), run in spanned
         for number, other in enumerate(spanned):
             assert step.spans
             earlier = self._before(other, step.name)
-            row = step if shared else replace(step, needs=step.spans.takes, may_use=step.spans.may_take)
+            row = replace(step, needs=step.spans.takes, may_use=step.spans.may_take)
             feed(self._workflow, row, built, earlier, f"_{number}")
             if shared:
                 self._outputs[other.run.stem, step.name] = after_step(step, built, earlier, f"_{number}")
@@ -97,4 +93,4 @@ def _raw_sources(run: RunPlan) -> Sources:
 
 
 def _named(built: Node | Workflow, run: RunPlan) -> Node | Workflow:
-    return built.clone(workflow_name(run.run.stem) + STEP_MARK + built.name)
+    return built.clone(run_node_name(run.run.stem, built.name))

@@ -41,6 +41,13 @@ def mean_angle(directions: Array, reference: Array) -> float:
     return float(np.degrees(np.arccos(np.minimum(cosines, 1))).mean()) if known.any() else np.nan
 
 
+def mean_directions(tables: list[Array]) -> Array:
+    """The mean of several (M, 3) tables of b-vectors, whatever their signs, as unit or zero vectors."""
+    total = np.sum([np.where(np.vecdot(one, tables[0])[:, None] < 0, -one, one) for one in tables], axis=0)
+    lengths = np.linalg.norm(total, axis=1, keepdims=True)
+    return np.asarray(np.divide(total, lengths, out=np.zeros_like(total), where=lengths > 0))
+
+
 def voxel_nrmse(arm: Arm, reference: Arm, brain: Mask) -> Array:
     """An (X, Y, Z) map of the signal's NRMSE in percent, with NaN outside the brain."""
     size = np.linalg.norm(reference.signal, axis=1)

@@ -33,8 +33,6 @@ class ScanPair:
         Each volume's nominal b-value, 0 for b=0.
     rician : bool
         Whether the noise floor was taken out of `denoised`.
-    origin : three ints
-        Where these arrays begin in the run's own grid.
     scales : (M,) array, optional
         Each volume's noise over `sigma`.
     set_aside : ints
@@ -49,7 +47,6 @@ class ScanPair:
     mask: Mask
     shells: Array
     rician: bool = False
-    origin: tuple[int, ...] = (0, 0, 0)
     scales: Array | None = None
     set_aside: tuple[int, ...] = ()
     channels: float = 1

@@ -6,7 +6,7 @@ from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise import METHODS
 from kpca_bids.denoise.coils.joint import denoise_coils
 from kpca_bids.errors import about
-from kpca_bids.interfaces.base import FileInterface
+from kpca_bids.interfaces.base import FileInterface, Outputs, save_images
 from kpca_bids.interfaces.phase import ComplexInputSpec
 from kpca_bids.io.coils import load_coil_scan
 from kpca_bids.io.images import voxel_size
@@ -52,7 +52,7 @@ class CoilDenoise(FileInterface):
     input_spec = _CoilDenoiseInputSpec
     output_spec = _CoilDenoiseOutputSpec
 
-    def _run(self) -> None:
+    def _run(self) -> Outputs:
         inputs = self.inputs
         scan = load_coil_scan(inputs.dwi, **{name: getattr(inputs, name) or None for name in _FILES})
         with about(inputs.dwi):
@@ -72,9 +72,6 @@ class CoilDenoise(FileInterface):
                 nthreads=inputs.num_threads,
                 overwrite=True,
             )
-        images = {"dwi": result.data, "sigma": result.sigma} | (
-            {"coils": result.coils} if inputs.keep_coils else {}
-        )
-        for name, values in images.items():
-            self._save(name, values, scan.image, f"denoised_{name}")
-        self._results.update(parameters=result.parameters, warnings=list(result.warnings))
+        coils = result.coils if inputs.keep_coils else None
+        saved = save_images(scan.image, "denoised_", dwi=result.data, sigma=result.sigma, coils=coils)
+        return saved | {"parameters": result.parameters, "warnings": list(result.warnings)}

@@ -7,9 +7,9 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.denoise import METHODS, NOISE_METHODS, denoise, estimate_noise
+from kpca_bids.denoise import METHODS, NOISE_METHODS, DenoiseResult, denoise, estimate_noise
 from kpca_bids.denoise.noise.maps import DEFAULT_NOISE_METHOD
-from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, Outputs, ThreadedInputSpec, save_images
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.images import Image, voxel_size
@@ -57,12 +57,13 @@ class NoiseMap(FileInterface):
     input_spec = _NoiseMapInputSpec
     output_spec = _NoiseMapOutputSpec
 
-    def _run(self) -> None:
+    def _run(self) -> Outputs:
         data, image, keywords = _load_series(self.inputs)
         noise = estimate_noise(data, method=self.inputs.method, **keywords)
-        self._save("sigma", noise.sigma, image, _stem("sigma", image))
-        self._results["correlation"] = [float(value) for value in noise.correlation]
-        self._results["noise_method"] = self.inputs.noise_method or DEFAULT_NOISE_METHOD[self.inputs.method]
+        return save_images(image, _prefix(image), sigma=noise.sigma) | {
+            "correlation": [float(value) for value in noise.correlation],
+            "noise_method": self.inputs.noise_method or DEFAULT_NOISE_METHOD[self.inputs.method],
+        }
 
 
 class _DenoiseInputSpec(_SeriesInputSpec):
@@ -92,7 +93,7 @@ class _Denoise(FileInterface):
     output_spec = _DenoiseOutputSpec
     _method: ClassVar[str]
 
-    def _run(self) -> None:
+    def _run(self) -> Outputs:
         inputs = self.inputs
         data, image, keywords = _load_series(inputs)
         result = denoise(
@@ -105,18 +106,11 @@ class _Denoise(FileInterface):
             poses=inputs.poses or None,
             **keywords,
         )
-        correlation = [float(value) for value in result.correlation]
-        noise_method = (inputs.sigma and inputs.sigma_method) or result.parameters["noise_method"]
-        images = {"dwi": result.data, "sigma": result.sigma, "width": result.width, "rank": result.rank}
-        for name, values in images.items():
-            if values is not None:
-                self._save(name, values, image, _stem(name, image))
-        self._results.update(
-            correlation=correlation,
-            noise_method=noise_method,
-            parameters=result.parameters | {"noise_method": noise_method, "noise_correlation": correlation},
-            warnings=list(result.warnings),
-        )
+        if inputs.sigma and inputs.sigma_method:
+            result.parameters["noise_method"] = inputs.sigma_method
+        return save_result(result, image, _prefix(image)) | {
+            "noise_method": result.parameters["noise_method"]
+        }
 
 
 class KPCADenoise(_Denoise):
@@ -185,7 +179,17 @@ def _load_series(inputs: Any) -> tuple[Array, Image, dict[str, Any]]:
     return data, image, keywords | {"voxel_size": voxel_size(image)}
 
 
-def _stem(output: str, image: Image) -> str:
-    """Name an output so that it cannot be the input, even when both are in the current folder."""
-    series = names.beside(str(image.get_filename()), ".nii").stem
-    return f"{series}_{'denoised' if output == 'dwi' else output}"
+def save_result(result: DenoiseResult, image: Image, prefix: str) -> Outputs:
+    """Give what a denoiser made as outputs. The files' names start with `prefix`."""
+    correlation = [float(value) for value in result.correlation]
+    return save_images(image, prefix, sigma=result.sigma, width=result.width, rank=result.rank) | {
+        "dwi": save_images(image, prefix, denoised=result.data)["denoised"],
+        "correlation": correlation,
+        "parameters": result.parameters | {"noise_correlation": correlation},
+        "warnings": list(result.warnings),
+    }
+
+
+def _prefix(image: Image) -> str:
+    """Start an output's name so that it cannot be the input, even when both are in the current folder."""
+    return names.beside(str(image.get_filename()), ".nii").stem + "_"

@@ -2,151 +2,92 @@
 
 import json
 import shutil
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import DynamicTraitedSpec, TraitedSpec, isdefined, traits
-from nipype.interfaces.io import add_traits
-
 from kpca_bids.evaluate.measurement.estimates import CELLS
 from kpca_bids.evaluate.verdict import verdict_cells
-from kpca_bids.interfaces.base import FileInterface, VersionedInputSpec
+from kpca_bids.interfaces.base import Outputs
+from kpca_bids.interfaces.function import gives
 from kpca_bids.io.atomic import as_json, atomic_path, write_json
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.bep016 import bep016_fields
-from kpca_bids.io.bids.qc import write_qc
+from kpca_bids.io.bids.qc import Row, write_qc
 from kpca_bids.io.bids.results.manifest import Manifest, remember_hashes, write_manifest
-from kpca_bids.io.bids.stored import figure_folder, remove_stored, replace_stored, stored_files
+from kpca_bids.io.bids.stored import StoredRun, figure_folder
 from kpca_bids.io.hashes import file_digest
 from kpca_bids.reports.subject import write_subject_report
 
-
-class _StoreInputSpec(DynamicTraitedSpec, VersionedInputSpec):
-    out_dir = traits.Str(mandatory=True, desc="the derivative dataset")
-    subject = traits.Str(mandatory=True, desc="the subject's label")
-    bids_dir = traits.Str(mandatory=True, desc="the raw dataset")
+# Never cached: the output folder may have changed.
+_stores = gives("stored", cached=False)
 
 
-class _StoreRunInputSpec(_StoreInputSpec):
-    stem = traits.Str(mandatory=True, desc="the run's entities")
-    tails = traits.List(traits.Str, mandatory=True, desc="how the names of the app's files for a run end")
-    place = traits.Str(mandatory=True, desc="out_dir, or the staging folder if earlier results are there")
+@dataclass(frozen=True)
+class Delivery:
+    """The input that holds a file, and its place. `sections` name the inputs for more of its sidecar."""
+
+    source: str
+    target: Path
+    sidecar: Mapping[str, Any] | None
+    sections: Mapping[str, str]
+    optional: bool
 
 
-class _StoreOutputSpec(TraitedSpec):
-    stored = traits.List(traits.Str, desc="the files written")
-
-
-class _Store(FileInterface):
-    """Takes further inputs, named when it is made. Never cached: the output folder may have changed."""
-
-    output_spec = _StoreOutputSpec
-    _always_run = True
-
-    def __init__(self, fields: Iterable[str] = (), **inputs: Any) -> None:
-        super().__init__(**inputs)
-        add_traits(self.inputs, list(fields))
-
-    def _given(self, prefix: str) -> dict[str, Any]:
-        """Collect the further inputs that start with `prefix`, by the rest of their names."""
-        inputs = self.inputs.trait_get()
-        return {
-            name.removeprefix(prefix): inputs[name]
-            for name in sorted(inputs)
-            if name.startswith(prefix) and isdefined(inputs[name])
-        }
-
-
-class _StoreFilesInputSpec(_StoreRunInputSpec):
-    files = traits.Dict(
-        mandatory=True,
-        desc="for each input that holds a file: its `target`, its `sidecar` or None, and `sections`, which "
-        "names the input that holds each further key of the sidecar",
-    )
-    replace = traits.Bool(False, usedefault=True, desc="remove what an unfinished call left")
-    after = traits.Any(desc="only waited for")
-
-
-class StoreFiles(_Store):
+@_stores
+def store_files(files: Sequence[Delivery], place: StoredRun, is_first: bool, **further: Any) -> Outputs:
     """Copy files to their BIDS names, with sidecars. All are written in full before any is renamed."""
-
-    input_spec = _StoreFilesInputSpec
-
-    def _run(self) -> None:
-        inputs = self.inputs
-        files = {
-            name: file
-            for name, file in inputs.files.items()
-            if getattr(inputs, name) or not file.get("optional")
-        }
-        with ExitStack() as staged:
-            for name, file in files.items():
-                _copy(getattr(inputs, name), staged.enter_context(atomic_path(file["target"])))
-                if file["sidecar"]:
-                    sections = {key: getattr(inputs, field) for key, field in file["sections"].items()}
-                    sidecar = file["sidecar"] | sections
-                    partial = staged.enter_context(atomic_path(names.beside(file["target"], ".json")))
-                    partial.write_text(as_json(sidecar | bep016_fields(file["target"], sidecar)))
-            if inputs.replace:
-                remove_stored(inputs.place, inputs.subject, inputs.stem, inputs.tails)
-        self._results["stored"] = [file["target"] for file in files.values()]
+    with ExitStack() as staged:
+        for file in (file for file in files if further[file.source] or not file.optional):
+            _copy(further[file.source], staged.enter_context(atomic_path(file.target)))
+            if file.sidecar:
+                sections = {key: further[field] for key, field in file.sections.items()}
+                sidecar = {**file.sidecar, **{key: one for key, one in sections.items() if one is not None}}
+                partial = staged.enter_context(atomic_path(names.beside(file.target, ".json")))
+                partial.write_text(as_json(sidecar | bep016_fields(file.target, sidecar)))
+        if is_first:  # what an unfinished call left
+            place.remove()
+    return {"stored": True}
 
 
-class _RecordRunInputSpec(_StoreRunInputSpec):
-    row = traits.Dict(mandatory=True, desc="cells known beforehand; inputs metrics_* and warnings_* add more")
-    manifest = traits.Dict(mandatory=True, desc="the fields of the run's manifest, but for its files")
+@_stores
+def record_run(
+    run: StoredRun, place: StoredRun, bids_dir: Path, row: Row, manifest: Manifest, **further: Any
+) -> Outputs:
+    """Add the steps' metrics and warnings to the `row`, and let the results in `place` be the run's."""
+
+    def each(kind: str) -> list[Any]:
+        return [value for name, value in further.items() if name.startswith(kind) and value]
+
+    for figure in (Path(path) for paths in each("figures") for path in paths):
+        with atomic_path(figure_folder(place.folder, run.subject) / figure.name) as partial:
+            _copy(figure, partial)
+    row = row | {name: cell for metrics in each("metrics") for name, cell in metrics.items()}
+    row["warnings"] = list(
+        dict.fromkeys(one for some in (row["warnings"], *each("warnings")) for one in some)
+    )
+    row |= verdict_cells(row)
+    # The series were stored before they were measured, so that a failure there cannot cost them.
+    section = {name: row[name] for name in CELLS if name in row}
+    for name in (names.denoised, names.preproc) if section else ():
+        if (path := name(place.folder, run.stem, ".json")).exists():
+            write_json(path, json.loads(path.read_bytes()) | {"DenoisingQuality": section})
+    if place != run:
+        run.take_staged()
+    files = {path.relative_to(run.folder).as_posix(): file_digest(path) for path in run.files()}
+    write_manifest(run.folder, run.stem, manifest := replace(manifest, files=files))
+    remember_hashes(bids_dir, run.folder, run.stem, manifest)
+    write_qc(names.qc(run.folder, run.stem), row | {"stored_files": len(files)})
+    return {"stored": True}
 
 
-class RecordRun(_Store):
-    """Store the figures (inputs ``figures_*``), replace any earlier results, and mark the run as complete."""
-
-    input_spec = _RecordRunInputSpec
-
-    def _run(self) -> None:
-        inputs = self.inputs
-        for figures in self._given("figures_").values():
-            for figure in map(Path, figures):
-                with atomic_path(figure_folder(inputs.place, inputs.subject) / figure.name) as partial:
-                    _copy(figure, partial)
-        row = dict(inputs.row)
-        warnings = [row["warnings"], *self._given("warnings_").values()]
-        for metrics in self._given("metrics_").values():
-            row |= metrics
-        row["warnings"] = list(dict.fromkeys(warning for some in warnings for warning in some))
-        row |= verdict_cells(row)
-        self._complete_sidecars(row)
-        out_dir, run = Path(inputs.out_dir), (inputs.subject, inputs.stem, inputs.tails)
-        if inputs.place != inputs.out_dir:
-            replace_stored(out_dir, *run)
-        files = {
-            path.relative_to(out_dir).as_posix(): file_digest(path) for path in stored_files(out_dir, *run)
-        }
-        row["stored_files"], manifest = len(files), Manifest(**inputs.manifest | {"files": files})
-        write_manifest(out_dir, inputs.stem, manifest)
-        remember_hashes(Path(inputs.bids_dir), out_dir, inputs.stem, manifest)
-        path = names.qc(inputs.out_dir, inputs.stem)
-        write_qc(path, row)
-        self._results["stored"] = [str(path)]
-
-    def _complete_sidecars(self, row: dict[str, Any]) -> None:
-        """The series were stored before they were measured, so that a failure there cannot cost them."""
-        section = {name: row[name] for name in CELLS if name in row}
-        for name in (names.denoised, names.preproc) if section else ():
-            if (path := name(self.inputs.place, self.inputs.stem, ".json")).exists():
-                write_json(path, json.loads(path.read_bytes()) | {"DenoisingQuality": section})
-
-
-class SubjectReport(_Store):
-    """Write the subject's report from what is stored. Its further inputs are only waited for."""
-
-    input_spec = _StoreInputSpec
-
-    def _run(self) -> None:
-        inputs = self.inputs
-        page = write_subject_report(Path(inputs.out_dir), inputs.subject, Path(inputs.bids_dir))
-        self._results["stored"] = [str(page)]
+@_stores
+def report_subject(out_dir: Path, subject: str, bids_dir: Path, **awaited: Any) -> Outputs:
+    """Write the subject's report from what is stored."""
+    write_subject_report(out_dir, subject, bids_dir)
+    return {"stored": True}
 
 
 def _copy(source: str | Path, partial: Path) -> None:

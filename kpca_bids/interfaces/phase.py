@@ -5,7 +5,8 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.errors import InputError
-from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
+from kpca_bids.interfaces.base import FileInterface, Outputs, ThreadedInputSpec, save_images
+from kpca_bids.interfaces.function import FilePath, gives
 from kpca_bids.io.scan import load_signal
 
 
@@ -41,16 +42,29 @@ class CorrectPhase(FileInterface):
     input_spec = _CorrectPhaseInputSpec
     output_spec = _CorrectPhaseOutputSpec
 
-    def _run(self) -> None:
+    def _run(self) -> Outputs:
         inputs = self.inputs
-        data, image = load_signal(
+        return remove_phase(
             inputs.dwi,
-            phase=inputs.phase or None,
-            imag=inputs.imag or None,
-            phase_units=inputs.phase_units or None,
+            inputs.phase or None,
+            inputs.imag or None,
+            inputs.phase_units or None,
+            inputs.num_threads,
         )
-        if not np.iscomplexobj(data):
-            raise InputError(f"{inputs.dwi} is not complex. Give its phase or its imaginary part as well.")
-        result = correct_phase(data, nthreads=inputs.num_threads)
-        self._save("dwi", result.real, image, "real")
-        self._results.update(parameters=result.parameters, warnings=list(result.warnings))
+
+
+@gives("dwi parameters warnings")
+def remove_phase(
+    dwi: FilePath,
+    phase: FilePath | None = None,
+    imag: FilePath | None = None,
+    phase_units: str | None = None,
+    nthreads: int = 1,
+) -> Outputs:
+    """Do what `CorrectPhase` does, as a step of the app."""
+    data, image = load_signal(dwi, phase=phase, imag=imag, phase_units=phase_units)
+    if not np.iscomplexobj(data):
+        raise InputError(f"{dwi} is not complex. Give its phase or its imaginary part as well.")
+    result = correct_phase(data, nthreads=nthreads)
+    real = save_images(image, real=result.real)["real"]
+    return {"dwi": real, "parameters": result.parameters, "warnings": list(result.warnings)}

@@ -1,63 +1,38 @@
-"""What the interfaces that model a scan share: its files, its grid and the choice of back end."""
+"""What the steps that model a scan share: its files, its grid and its mask."""
 
-from typing import Any
+from typing import Annotated
 
-from nipype.interfaces.base import File, TraitedSpec, traits
-from threadpoolctl import threadpool_limits
-
-from kpca_bids.arrays import Array
+from kpca_bids.arrays import Mask
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.errors import InputError
-from kpca_bids.interfaces.base import FileInterface, ThreadedInputSpec
-from kpca_bids.io.gradients import GradientTable, read_gradients
-from kpca_bids.io.images import Image, grid_shape, load_data
+from kpca_bids.interfaces.function import FilePath
+from kpca_bids.io.images import Image, grid_shape, open_image
+from kpca_bids.io.maps import load_mask
+from kpca_bids.io.scan import Scan, load_scan
 
 
-class ScanInputSpec(ThreadedInputSpec):
-    dwi = File(exists=True, mandatory=True, desc="4-D diffusion scan")
-    bval = File(exists=True, mandatory=True, desc="b-values")
-    bvec = File(exists=True, mandatory=True, desc="b-vectors in FSL's frame")
-    b0_threshold = traits.Float(B0_THRESHOLD, usedefault=True, desc="the highest b-value that counts as b=0")
+def _read_scan(dwi: FilePath, bval: FilePath, bvec: FilePath, b0_threshold: float = B0_THRESHOLD) -> Scan:
+    return load_scan(dwi, bval, bvec, ignore_phase=True, b0_threshold=b0_threshold)
 
 
-class BackendInputSpec(ScanInputSpec):
-    backend = traits.Enum("builtin", "external", usedefault=True, desc="Python, or FSL and MRtrix")
-    software = traits.Str(usedefault=True, desc="the back end's name and version, for the metadata")
+def _read_mask(dwi: FilePath, mask: FilePath) -> Mask:
+    return load_mask(mask, open_image(dwi))
 
 
-class ReportingOutputSpec(TraitedSpec):
-    metadata = traits.Dict(desc="the method and its parameters, for a sidecar")
-    warnings = traits.List(traits.Str, desc="what the user should know of the result")
+def _read_white_matter(dwi: FilePath, wm_mask: FilePath) -> Mask:
+    return load_mask(wm_mask, open_image(dwi), may_be_empty=True)
 
 
-class ScanInterface(FileInterface):
-    """Loads a scan with its gradient table, and hands them to `_process`."""
+InputScan = Annotated[Scan, _read_scan]
+InputMask = Annotated[Mask, _read_mask]
+InputWhiteMatter = Annotated[Mask, _read_white_matter]
 
-    def _process(self, data: Array, table: GradientTable, image: Image) -> None:
-        raise NotImplementedError
 
-    def _run(self) -> None:
-        data, image = load_data(self.inputs.dwi)
-        if data.ndim != 4:
-            raise InputError(f"{self.inputs.dwi} has {data.ndim} dimensions. Give a 4-D diffusion scan.")
-        table = read_gradients(
-            self.inputs.bval, self.inputs.bvec, volumes=data.shape[3], b0_threshold=self.inputs.b0_threshold
-        )
-        # Threads go to whole volumes or to programs, where they cannot change a result.
-        with threadpool_limits(1):
-            self._process(data, table, image)
-
-    def _refuse(self, step: str, reason: str | None) -> None:
-        if reason:
-            raise InputError(f"{self.inputs.dwi} cannot have {step}: {reason}. Leave that step out.")
-
-    def _describe(self, **fields: Any) -> None:
-        self._results["metadata"] = {
-            "Backend": self.inputs.backend,
-            "Software": self.inputs.software,
-            **fields,
-        }
+def refuse(scan: Scan, step: str, reason: str | None) -> None:
+    """Raise the `reason`, if there is one, for which a scan cannot have a step."""
+    if reason:
+        raise InputError(f"{scan.image.get_filename()} cannot have {step}: {reason}. Leave that step out.")
 
 
 def grid_of(image: Image) -> Grid:

@@ -124,9 +124,11 @@ def figures_name(stem: str, kind: str) -> str:
     return f"{stem}_desc-{kind}_figures.json"
 
 
-def save_figures(path: Path, figures: Sequence[Figure]) -> None:
-    """Store figures, so that a report can be rebuilt without the input."""
-    write_text(path, json.dumps({"format_version": FORMAT_VERSION, "figures": [asdict(f) for f in figures]}))
+def save_figures(stem: str, kind: str, figures: Sequence[Figure]) -> list[str]:
+    """Store figures in the current folder, and list the file. A report needs no other input."""
+    path, ordered = Path(figures_name(stem, kind)).absolute(), sorted(figures, key=lambda one: one.priority)
+    write_text(path, json.dumps({"format_version": FORMAT_VERSION, "figures": list(map(asdict, ordered))}))
+    return [str(path)]
 
 
 def load_figures(path: Path) -> list[StoredFigure]:

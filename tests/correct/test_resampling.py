@@ -10,8 +10,9 @@ from scipy.spatial.transform import Rotation
 from kpca_bids.correct.resampling import Displacement, resample_series, resample_volume
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.correct.unseen import fill_unseen
-from kpca_bids.interfaces.registration import EstimateMotion
-from kpca_bids.interfaces.resampling import ApplyMatrices
+from kpca_bids.interfaces.function import interface
+from kpca_bids.interfaces.registration import register_volumes
+from kpca_bids.interfaces.resampling import resample
 from kpca_bids.io.gradients import join_tables
 from kpca_bids.models.tensor import fit_tensor
 from tests.models.scans import crossing_scan, dice, head_scan, move, read
@@ -136,7 +137,7 @@ def test_the_opposite_eddy_currents_of_merged_runs_are_not_motion(tmp_path):
     eddies = [[from_matvec(np.eye(3), [0, s * g[0], 0]) for g in scan.table.bvecs] for s in (3, -3)]
     data = np.concatenate([move(scan, matrices).data for matrices in eddies], 3)
     merged = replace(scan, data=data, table=join_tables([scan.table] * 2))
-    out = EstimateMotion(**merged.write(tmp_path), distortion=runs).run(cwd=tmp_path).outputs
+    out = interface(register_volumes)(**merged.write(tmp_path), distortion=runs).run(cwd=tmp_path).outputs
     assert out.metrics["motion_relative"] < 0.4
     assert out.metrics["eddy_mean"] == pytest.approx(3 * np.abs(scan.table.bvecs[1:, 0]).mean(), rel=0.2)
 
@@ -156,9 +157,9 @@ def test_opposite_runs_with_a_step_between_them_become_one_head(tmp_path):
             mask = distorted(scan.mask[..., None], readout * hertz)[..., 0] > 0.5
     merged = replace(scan, data=np.concatenate(series, 3), table=join_tables([scan.table] * 2), mask=mask)
     inputs = merged.write(tmp_path) | {"distortion": runs}
-    matrices = EstimateMotion(**inputs).run(cwd=tmp_path).outputs.matrices
+    matrices = interface(register_volumes)(**inputs).run(cwd=tmp_path).outputs.matrices
     (tmp_path / "out").mkdir()
-    out = ApplyMatrices(**inputs, matrices=matrices).run(cwd=tmp_path / "out").outputs
+    out = interface(resample)(**inputs, matrices=matrices).run(cwd=tmp_path / "out").outputs
     truth = np.tile(scan.data, 2)[scan.mask]
     errors = [np.linalg.norm(data[scan.mask] - truth, axis=0) for data in (read(out.dwi), merged.data)]
     assert np.all(errors[0] < 0.15 * errors[1])

@@ -4,11 +4,11 @@ import pytest
 from kpca_bids.evaluate.comparison import (
     Arm,
     errors_against,
+    mean_directions,
     nrmse,
     tissue_medians,
     voxel_nrmse,
 )
-from kpca_bids.evaluate.gold_standard import mean_directions
 
 BRAIN = np.ones((4, 1, 1), dtype=bool)
 WHITE = np.array([True, True, False, False]).reshape(4, 1, 1)

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 
 from kpca_bids.evaluate.phantom.protocols import make_protocol
-from kpca_bids.interfaces.runs.merge import CheckAgreement
-from kpca_bids.interfaces.series import Unring
+from kpca_bids.interfaces.function import interface
+from kpca_bids.interfaces.runs.merge import check_agreement
+from kpca_bids.interfaces.series import remove_ringing
 from tests.io.samples import save, save_table, signal
 
 
@@ -21,7 +22,9 @@ def test_runs_that_no_sidecar_kept_apart_are_flagged_once_merged(tmp_path, proto
     first = len(scans[0].bvals) if len(scans) > 1 else len(bvals) // 2
     bval, bvec = save_table(tmp_path / "dwi", bvals, bvecs)
     volumes = {"run-1": first, "run-2": len(bvals) - first}
-    check = CheckAgreement(dwi=save(tmp_path / "dwi.nii", data), bval=bval, bvec=bvec, volumes=volumes)
+    check = interface(check_agreement)(
+        dwi=save(tmp_path / "dwi.nii", data), bval=bval, bvec=bvec, volumes=volumes
+    )
     warnings = check.run(cwd=tmp_path).outputs.warnings
     assert [(warning.code, warning.level) for warning in warnings] == [(code, "problem") for code in codes]
 
@@ -39,5 +42,5 @@ def test_unringing_finds_the_slices_and_partial_fourier(tmp_path, sidecar, in_he
     image = nib.Nifti1Image(signal(2, (12, 5, 12)), np.eye(4))
     image.header.set_dim_info(slice=in_header)
     nib.save(image, tmp_path / "dwi.nii")
-    outputs = Unring(dwi=tmp_path / "dwi.nii", sidecar=sidecar).run(cwd=tmp_path).outputs
+    outputs = interface(remove_ringing)(dwi=tmp_path / "dwi.nii", metadata=sidecar).run(cwd=tmp_path).outputs
     assert (outputs.metadata["SliceAxis"], bool(outputs.warnings)) == (axis, warns)

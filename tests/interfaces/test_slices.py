@@ -7,7 +7,8 @@ import pytest
 
 from benchmarks.audit.clean import as_series
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.audit import AuditScan, MendSlices, RestoreSeries
+from kpca_bids.interfaces.audit import audit_scan, mend_slices, restore_series
+from kpca_bids.interfaces.function import interface
 from kpca_bids.io.gradients import write_gradients
 
 CLEAN = as_series(make_phantom((24, 28, 14), shells={1000: 16}, b0_count=1, snr=25, noise="rician")).with_b0(
@@ -24,8 +25,12 @@ def mend(series, folder):
     write_gradients(series.table, files["bval"], files["bvec"])
     for name in ("audit", "mend"):
         (folder / name).mkdir()
-    found = AuditScan(**files, sidecar={"SliceEncodingDirection": "i"}).run(cwd=folder / "audit").outputs
-    step = MendSlices(dwi=found.dwi, bval=found.bval, bvec=found.bvec, audit=found.audit)
+    found = (
+        interface(audit_scan)(**files, metadata={"SliceEncodingDirection": "i"})
+        .run(cwd=folder / "audit")
+        .outputs
+    )
+    step = interface(mend_slices)(dwi=found.dwi, bval=found.bval, bvec=found.bvec, audit=found.audit)
     return found, step.run(cwd=folder / "mend").outputs
 
 
@@ -61,7 +66,7 @@ def test_a_bad_slice_is_mended_listed_and_put_back_beside_other_repairs(tmp_path
     assert [(one.code, one.level) for one in mended.warnings] == [("bad-slices", "repaired")]
     assert [one["Code"] for one in mended.audit["Findings"]] == ["noise-volumes", "gain-step", "bad-slices"]
 
-    restore = RestoreSeries(
+    restore = interface(restore_series)(
         dwi=mended.dwi, audit=mended.audit, set_aside=found.set_aside, acquired_slices=mended.acquired_slices
     )
     np.testing.assert_allclose(load(restore.run(cwd=tmp_path).outputs.whole_dwi), faulty.data, rtol=1e-5)

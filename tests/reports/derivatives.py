@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from kpca_bids.denoise import denoise
 from kpca_bids.evaluate.phantom.scan import make_phantom
-from kpca_bids.interfaces.quality.metrics import MeasureRun
+from kpca_bids.interfaces.function import interface
+from kpca_bids.interfaces.quality.metrics import measure_run
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder
@@ -24,14 +25,14 @@ PROVENANCE = {
 
 
 def measure(folder, phantom=None, blur=0, **inputs):
-    """The outputs of `MeasureRun` for the default denoiser, or for a blur."""
+    """The outputs of `measure_run` for the default denoiser, or for a blur."""
     phantom = phantom or make_phantom((24, 28, 16), shells={1000: 8, 2000: 8}, snr=25)
     result = denoise(phantom.data, phantom.bvals, nthreads=1)
     inputs["parameters"] = {} if blur else result.parameters | {"noise_correlation": result.correlation}
     white_matter = phantom.fibre_fractions[..., 0] > 0.4
     lobes = basis(phantom.fibres.reshape(-1, 3), 6).reshape(*phantom.fibre_fractions.shape, -1)
     images = {
-        "raw": phantom.data,
+        "dwi": phantom.data,
         "denoised": ndimage.gaussian_filter(phantom.data, blur, axes=(0, 1, 2)) if blur else result.data,
         "sigma": result.sigma,
         "mask": phantom.mask,
@@ -51,7 +52,7 @@ def measure(folder, phantom=None, blur=0, **inputs):
     header = "trans_x trans_y trans_z rot_x rot_y rot_z framewise_displacement".replace(" ", "\t")
     rows = ["0\t" * 6 + "n/a"] + ["0.1\t" * 3 + "0\t" * 3 + "0.3"] * (len(phantom.bvals) - 1)
     files["motion_tsv"].write_text("\n".join([header, *rows]))
-    return MeasureRun(stem="sub-01", **files | inputs).run(cwd=folder).outputs
+    return interface(measure_run)(stem="sub-01", **files | inputs).run(cwd=folder).outputs
 
 
 def store(out, stem, measured, sidecar=None, **cells):

@@ -1,6 +1,7 @@
 """Both reports in a real browser."""
 
 import shutil
+from contextlib import chdir
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import pytest
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder
-from kpca_bids.reports.figure import Figure, Panel, Switch, figures_name, save_figures
+from kpca_bids.reports.figure import Figure, Panel, Switch, save_figures
 from kpca_bids.reports.slices import encode, paint
 from kpca_bids.reports.subject import write_subject_report
 from kpca_bids.workflows.cli.group import run_group
@@ -31,8 +32,8 @@ def out(tmp_path_factory):
     write_qc(names.qc(out, "sub-01_run-2"), {"status": "failed", "cause": MARKUP})
     picture = encode(paint(np.zeros((2, 2, 3)), None))
     switch = Switch("", *([Panel(picture, 1, label=label)] for label in ("old", "new")))
-    path = figure_folder(out, "01") / figures_name("sub-01_run-1", "other")
-    save_figures(path, [Figure("A switch", "", "", priority=2, switches=[switch])])
+    with chdir(figure_folder(out, "01")):
+        save_figures("sub-01_run-1", "other", [Figure("A switch", "", "", priority=2, switches=[switch])])
     (bids / "sub-09").mkdir()
     write_subject_report(out, "01")
     run_group(bids, out)

@@ -23,7 +23,7 @@ PHASE = {"filter_width": 2.5, "imaginary_spread": 1.03, "leaking_slices": 0.0, "
 
 @pytest.fixture(scope="module")
 def measured(tmp_path_factory):
-    return measure(tmp_path_factory.mktemp("run"), phase=PHASE, noise_correlation=[0.0, 0.0, 0.0])
+    return measure(tmp_path_factory.mktemp("run"), phase=PHASE)
 
 
 def report(out):
@@ -60,7 +60,7 @@ def test_the_raw_maps_are_those_of_the_same_fit(tmp_path, fitted):
     files = {name: tmp_path / f"fitted_{name}.nii" for name in ("fa", "md")}
     for name, path in files.items():
         nib.save(nib.Nifti1Image(getattr(maps, name), phantom.affine), path)
-    outputs = measure(tmp_path, phantom, blur=0.7, fitted=fitted, weighted=True, **files)
+    outputs = measure(tmp_path, phantom, blur=0.7, fitted=fitted, tensor_fit="wls", **files)
     strips = load_figures(Path(outputs.figures[0]))[0]["strips"]
     assert [strip["panels"][0]["data"] == strip["panels"][1]["data"] for strip in strips] == [True] * 4
 

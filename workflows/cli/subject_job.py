@@ -7,7 +7,7 @@ from functools import partial
 
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, OUT_OF_DATE_WORDS, read_results
-from kpca_bids.io.bids.stored import remove_stored
+from kpca_bids.io.bids.stored import StoredRun
 from kpca_bids.reports.subject import write_subject_report
 
 from ..dwi.outputs import RECORD, first_store
@@ -139,7 +139,7 @@ class SubjectJob:
         if graph.is_done(record):
             self._unsettled.remove(run)
             for stem in obsolete_merges(run, self._plan.recipe_of(run), self._runs):
-                remove_stored(out_dir, self.subject, stem, OWN_TAILS)
+                StoredRun(out_dir, self.subject, stem, OWN_TAILS).remove()
             self._progress.run_done(run, time.monotonic() - self._opened)
         # Storing the series clears the run's record, so a failure is recorded only once that is decided.
         elif failure and (stored or graph.failure(store)):

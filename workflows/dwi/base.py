@@ -1,23 +1,27 @@
 """Build the rows of the step table, and chain them for one run."""
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pkgutil import resolve_name
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
+from kpca_bids.interfaces.function import numbered, parameters
+
 from ..planning.memory import denoiser_limit_gb, step_gb
 from ..planning.recipe import Recipe
 from ..planning.run_plan import RunPlan
 from ..steps import STEPS, Step, rows
-from .wiring import connect_step, sources_of
+from .wiring import as_node, connect_step, inputs_of, sources_of
 
 # Imported before any node exists: Traits would pass a failed look-up on to classes that are defined later.
 _BUILDERS = {
-    builder: resolve_name(f"{__package__}.{builder}")
+    builder: resolve_name(
+        f"kpca_bids.interfaces.{builder}" if ":" in builder else f"kpca_bids.workflows:{builder}"
+    )
     for step in STEPS.values()
-    for builder in filter(None, (step.builder, step.spans and step.spans.builder))
+    for builder in filter(None, (step.builder, step.spans.builder if step.spans else None))
 }
 #: The raw files of a run.
 INPUTS = ("dwi", "bval", "bvec", "phase", "imag")
@@ -52,16 +56,12 @@ def init_dwi_wf(
     """
     if unknown := [step for step in steps if step not in STEPS]:
         raise ValueError(f"There is no step {', '.join(unknown)}. Choose from {', '.join(STEPS)}.")
-    if unused := set(options).difference(*(_keywords(STEPS[step].builder) for step in steps)):
+    if unused := set(options).difference(*(keywords(STEPS[step]) for step in steps)):
         raise TypeError(f"None of the steps {', '.join(steps)} takes {', '.join(sorted(unused))}.")
     workflow = Workflow(name=name)
     sources = sources_of(Node(IdentityInterface(INPUTS), name="inputnode"), "input")
     for step in rows(steps):
-        built = _BUILDERS[step.builder](
-            **{key: options[key] for key in _keywords(step.builder) if key in options}
-        )
-        sources = connect_step(workflow, step, built, sources)
-
+        sources = connect_step(workflow, step, build_step(step, options), sources)
     outputs = {
         key.replace(".", "_"): port for key, port in sources.items() if key.rpartition(".")[0] in steps
     }
@@ -70,38 +70,46 @@ def init_dwi_wf(
     return workflow
 
 
-def build_step(step: Step, plan: RunPlan, recipe: Recipe, nthreads: int) -> Node | Workflow:
-    """Call a step's builder. A keyword that nothing fills is an error, so that no option is lost unseen."""
-    options = vars(recipe.settings) | step_options(step.name, plan, recipe, nthreads)
-    options["spanned"] = spanned = getattr(plan, step.spans.runs) if step.spans else ()
-    builder = (step.spans.builder if step.spans and spanned else "") or step.builder
-    return _BUILDERS[builder](**{key: options[key] for key in _keywords(builder)})
+def build_step(step: Step, options: Mapping[str, Any], runs: int = 0) -> Node | Workflow:
+    """Make a row's node or workflow, with the `options` that it takes, and inputs for so many `runs`."""
+    span = step.spans if runs else None
+    step = replace(step, builder=span.builder) if span and span.builder else step
+    builder, chosen = _BUILDERS[step.builder], {key: options[key] for key in keywords(step) if key in options}
+    if ":" not in step.builder:
+        return builder(**chosen)
+    fields = [field for field, _ in inputs_of(f"{span.takes} {span.may_take}")] if span else []
+    return as_node(builder, step.name, numbered(fields, runs), runs if span and span.builder else 0, **chosen)
 
 
-def step_options(step: str, plan: RunPlan, recipe: Recipe, nthreads: int) -> dict[str, Any]:
-    """What builders may ask for besides the settings, or in place of a setting."""
+def keywords(step: Step) -> set[str]:
+    """List the options that a row's builder takes: its parameters that the row does not connect."""
+    connected = dict(inputs_of(f"{step.needs} {step.may_use}"))
+    return {*parameters(_BUILDERS[step.builder]), "mem_gb"} - {*connected, "name"}
+
+
+def step_options(step: Step, plan: RunPlan, recipe: Recipe, nthreads: int) -> dict[str, Any]:
+    """What builders may ask for: the settings, and more besides or in place of a setting."""
     run, backends = plan.run, {name: kind for name, kind in recipe.backends.items() if name in plan.steps}
-    return {
+    return vars(recipe.settings) | {
         "stem": run.stem,
         "metadata": run.metadata,
         "phase_units": run.phase_units,
         "ignore_phase": run.ignore_phase,
         "repeats": plan.repeats,
-        "distortion": plan.distortion,
-        "parts": [part.stem for part in plan.parts],
+        "sources": plan.distortion,
+        "opposed": plan.opposed,
+        "stems": [one.stem for one in plan.spanned(step)],
+        "noise_maps": [one.noise_map for one in plan.group],
         "fitted": plan.check.fitted,
         "register_first": plan.registers_first,
         "masks": plan.masks,
         "noise_map": plan.noise_map,
         "noise_method": plan.noise_method,
         "rician": plan.rician,
-        "backend": backends.get(step),
+        "backend": backends.get(step.name),
         "backends": backends,
+        "programs": recipe.programs,
         "nthreads": nthreads,
-        "mem_gb": step_gb(plan, step, recipe.settings, nthreads),
+        "mem_gb": step_gb(plan, step.name, recipe.settings, nthreads),
         "mem_limit_gb": denoiser_limit_gb(plan, recipe.settings, nthreads),
     }
-
-
-def _keywords(builder: str) -> list[str]:
-    return [key for key in inspect.signature(_BUILDERS[builder]).parameters if key != "name"]

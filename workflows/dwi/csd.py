@@ -1,12 +1,12 @@
 """Fibre orientations."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.csd import FitCsd
+from kpca_bids.interfaces.csd import map_fibres
 
 from ..planning.backends import describe_backend
-from .wiring import as_workflow
+from .wiring import as_node, as_workflow
 
 
 def init_csd_wf(
@@ -31,6 +31,8 @@ def init_csd_wf(
         With several shells, grey matter and CSF, on the scale of the fODF's first coefficient.
     metadata, warnings
     """
-    fit = FitCsd(backend=backend, software=describe_backend("csd", backend), b0_threshold=b0_threshold)
-    node = Node(fit, name="fit_csd", n_procs=nthreads, mem_gb=mem_gb)
+    node = as_node(map_fibres, "fit_csd", nthreads=nthreads, mem_gb=mem_gb)
+    node.inputs.trait_set(
+        backend=backend, software=describe_backend("csd", backend), b0_threshold=b0_threshold
+    )
     return as_workflow(node, ["dwi", "bval", "bvec", "mask", "wm_mask"], name)

@@ -6,13 +6,11 @@ from typing import Any
 from nipype import IdentityInterface, Node, Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.registration import EstimateMotion
-from kpca_bids.interfaces.resampling import ApplyMatrices
+from kpca_bids.interfaces.registration import register_volumes
+from kpca_bids.interfaces.resampling import resample
 
 from ..planning.backends import describe_backend
-from .wiring import given
-
-_AXES = {"i": 0, "j": 1, "k": 2}
+from .wiring import as_node, same
 
 
 def init_motion_wf(
@@ -48,35 +46,19 @@ def init_motion_wf(
     scan = ["dwi", "bval", "bvec", "mask", "distortion"]
     estimated = ["matrices", "motion_tsv", "metadata", "metrics", "warnings"]
     resampled = ["dwi", "bvec", "mask"]
-    axis = _AXES.get(str((metadata or {}).get("PhaseEncodingDirection"))[:1])
     inputnode = Node(IdentityInterface(scan), name="inputnode")
     outputnode = Node(IdentityInterface(estimated + resampled), name="outputnode")
-    estimate = Node(
-        EstimateMotion(
-            backend=backend,
-            software=describe_backend("motion", backend),
-            b0_threshold=b0_threshold,
-            **given(phase_axis=axis),
-        ),
-        name="estimate_motion",
-        n_procs=nthreads,
-        mem_gb=mem_gb,
-    )
-    resample = init_unwarp_node(b0_threshold=b0_threshold, nthreads=nthreads, mem_gb=mem_gb, name="resample")
+    common: dict[str, Any] = {"b0_threshold": b0_threshold, "nthreads": nthreads, "mem_gb": mem_gb}
+    estimate = as_node(register_volumes, "estimate_motion", metadata=metadata, **common)
+    estimate.inputs.trait_set(backend=backend, software=describe_backend("motion", backend))
+    apply = as_node(resample, "resample", **common)
 
     workflow = Workflow(name=name)
     workflow.connect([
-        (inputnode, estimate, [(field, field) for field in scan]),
-        (inputnode, resample, [(field, field) for field in scan]),
-        (estimate, resample, [("matrices", "matrices")]),
-        (estimate, outputnode, [(field, field) for field in estimated]),
-        (resample, outputnode, [(field, field) for field in resampled]),
+        (inputnode, estimate, same(*scan)),
+        (inputnode, apply, same(*scan)),
+        (estimate, apply, same("matrices")),
+        (estimate, outputnode, same(*estimated)),
+        (apply, outputnode, same(*resampled)),
     ])  # fmt: skip
     return workflow
-
-
-def init_unwarp_node(
-    *, b0_threshold: float = B0_THRESHOLD, nthreads: int = 1, mem_gb: float = 0.2, name: str = "unwarp"
-) -> Node:
-    """Resample a series once. Without matrices, this undoes susceptibility distortion alone."""
-    return Node(ApplyMatrices(b0_threshold=b0_threshold), name=name, n_procs=nthreads, mem_gb=mem_gb)

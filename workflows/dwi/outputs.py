@@ -3,16 +3,16 @@
 Where a run has earlier results, the new ones wait in a staging folder until they are complete.
 """
 
-from collections.abc import Mapping
-from dataclasses import asdict, replace
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 from nipype import Node, Workflow
 
-from kpca_bids.interfaces.derivatives import RecordRun, StoreFiles
+from kpca_bids.interfaces.derivatives import Delivery, record_run, store_files
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.stored import staging_folder
+from kpca_bids.io.bids.stored import StoredRun
 
 from ..files import File
 from ..planning.fingerprint import planned_inputs
@@ -20,9 +20,9 @@ from ..planning.memory import WORKER_GB
 from ..planning.recipe import Recipe
 from ..planning.records import has_whole_results, new_record
 from ..planning.run_plan import RunPlan
-from ..planning.work_folder import workflow_name
-from ..steps import OWN_TAILS, STEPS, Step, rows
-from .wiring import Sources
+from ..planning.work_folder import run_node_name
+from ..steps import OWN_TAILS, STEPS, rows
+from .wiring import Sources, as_node
 
 #: The node that completes a run.
 RECORD = "record"
@@ -38,61 +38,63 @@ def first_store(plan: RunPlan) -> str:
     return next(f"store_{step.name}" for step in rows(plan.steps) if step.writes)
 
 
-def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[str, Sources]) -> Workflow:
-    """Add a workflow that fills the output folder. `after` gives the outputs that exist after each step."""
-    workflow = Workflow(name=workflow_name(plan.run.stem))
-    stores: list[Node] = []
+def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[str, Sources]) -> Node:
+    """Add the nodes that fill the output folder, and return the last. `after` gives each step's outputs."""
+    out_dir, stem = recipe.settings.out_dir, plan.run.stem
+    run = StoredRun(out_dir, plan.run.subject, stem, OWN_TAILS)
+    place = (
+        run.staged if has_whole_results(out_dir, plan) or names.qc(out_dir, stem, ".json").exists() else run
+    )
+
+    def add(function: Callable[..., Any], name: str, inputs: Sources, **options: Any) -> Node:
+        node = as_node(function, run_node_name(stem, name), inputs, place=place, mem_gb=WORKER_GB, **options)
+        parent.connect([(source, node, [(port, field)]) for field, (source, port) in inputs.items()])
+        return node
+
+    stored: Sources = {}
     history: dict[str, str | None] = {}
     for step in rows(plan.steps):
         sections = history | {key: f"{step.name}.{field}" for key, field in step.sections.items()}
         if step.writes:
-            stores.append(_add(parent, workflow, *_store(step, sections, after[step.name], plan, recipe)))
+            files = [_delivery(file, sections, place, plan, recipe) for file in step.writes]
+            offered = {_field(name): port for name, port in after[step.name].items()}
+            files = [file for file in files if file.source in offered or not file.optional]
+            inputs = {
+                name: offered[name] for file in files for name in (file.source, *file.sections.values())
+            }
+            first = dict(islice(stored.items(), 1))
+            store = add(store_files, f"store_{step.name}", inputs | first, files=files, is_first=not first)
+            stored[f"after_{step.name}"] = store, "stored"
         if not step.is_model:
             history = sections
-    for store in stores[1:]:
-        workflow.connect(stores[0], "stored", store, "after")
-
     sources = after[plan.steps[-1]]
-    inputs = {
+    findings = {
         f"{kind}_{number:02}": sources[f"{step}.{kind}"]
         for number, step in enumerate(STEPS)
         for kind in ("warnings", "metrics", "figures")
         if f"{step}.{kind}" in sources
     }
-    waits = {f"after_{store.name}": store for store in stores}
-    manifest = planned_inputs(plan, recipe.settings.bids_dir)
-    manifest = replace(manifest, fingerprint=plan.fingerprint, options=recipe.options(plan))
-    row = new_record(plan, recipe, "done")
-    interface = RecordRun([*inputs, *waits], row=row, manifest=asdict(manifest), **_run_inputs(plan, recipe))
-    record = _add(parent, workflow, Node(interface, name=RECORD, mem_gb=WORKER_GB), inputs)
-    workflow.connect([(store, record, [("stored", field)]) for field, store in waits.items()])
-    return workflow
-
-
-def _store(
-    step: Step, sections: dict[str, str | None], sources: Sources, plan: RunPlan, recipe: Recipe
-) -> tuple[Node, Sources]:
-    """Store a step's files. `sections` names the output that fills each section of their sidecars."""
-    inputs: Sources = {}
-    files = {}
-    for number, file in enumerate(
-        file for file in step.writes if file.source in sources or not file.optional
-    ):
-        filled = {key: source for key, source in sorted((sections | dict(file.sections)).items()) if source}
-        fields = {key: f"section_{source.replace('.', '_')}" for key, source in filled.items()}
-        inputs |= {fields[key]: sources[source] for key, source in filled.items()}
-        inputs[f"file_{number}"] = sources[file.source]
-        files[f"file_{number}"] = {
-            "target": str(names.derivative(_place(plan, recipe), plan.run.stem, file.tail)),
-            "sidecar": _sidecar(file, plan, recipe) if file.fields else None,
-            "sections": fields,
-            "optional": file.optional,
-        }
-    name = f"store_{step.name}"
-    interface = StoreFiles(
-        inputs, files=files, replace=name == first_store(plan), **_run_inputs(plan, recipe)
+    bids_dir, row = recipe.settings.bids_dir, new_record(plan, recipe, "done")
+    manifest = replace(
+        planned_inputs(plan, bids_dir), fingerprint=plan.fingerprint, options=recipe.options(plan)
     )
-    return Node(interface, name=name, mem_gb=WORKER_GB), inputs
+    return add(record_run, RECORD, findings | stored, run=run, bids_dir=bids_dir, row=row, manifest=manifest)
+
+
+def _delivery(
+    file: File, sections: dict[str, str | None], place: StoredRun, plan: RunPlan, recipe: Recipe
+) -> Delivery:
+    """`sections` names the output that fills each section of the sidecar."""
+    filled = {
+        key: _field(source) for key, source in sorted((sections | dict(file.sections)).items()) if source
+    }
+    target = names.derivative(place.folder, place.stem, file.tail)
+    sidecar = _sidecar(file, plan, recipe) if file.fields else None
+    return Delivery(_field(file.source), target, sidecar, filled, file.optional)
+
+
+def _field(source: str) -> str:
+    return f"from_{source.replace('.', '__')}"
 
 
 def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
@@ -111,28 +113,3 @@ def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
         **({"MaskFiles": list(map(str, plan.masks))} if plan.masks else {}),
         **({"NoiseMapFile": str(plan.noise_map)} if plan.noise_map else {}),
     }
-
-
-def _place(plan: RunPlan, recipe: Recipe) -> Path:
-    out_dir, run = recipe.settings.out_dir, plan.run
-    is_taken = has_whole_results(out_dir, plan) or names.qc(out_dir, run.stem, ".json").exists()
-    return staging_folder(out_dir, run.subject, run.stem) if is_taken else out_dir
-
-
-def _run_inputs(plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
-    run = plan.run
-    return {
-        "out_dir": str(recipe.settings.out_dir),
-        "bids_dir": str(recipe.settings.bids_dir),
-        "place": str(_place(plan, recipe)),
-        "subject": run.subject,
-        "stem": run.stem,
-        "tails": OWN_TAILS,
-    }
-
-
-def _add(parent: Workflow, workflow: Workflow, node: Node, inputs: Sources) -> Node:
-    workflow.add_nodes([node])
-    for field, (source, port) in inputs.items():
-        parent.connect(source, port, workflow, f"{node.name}.{field}")
-    return node

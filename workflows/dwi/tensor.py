@@ -1,12 +1,12 @@
 """Tensor maps and tissue masks."""
 
-from nipype import Node, Workflow
+from nipype import Workflow
 
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.interfaces.tensor import FitTensor
+from kpca_bids.interfaces.tensor import map_tensor
 
 from ..planning.backends import describe_backend
-from .wiring import as_workflow
+from .wiring import as_node, as_workflow
 
 
 def init_tensor_wf(
@@ -35,8 +35,6 @@ def init_tensor_wf(
     warnings
         Of b-vectors that look flipped or permuted.
     """
-    weighted = {"ols": False, "wls": True}[tensor_fit]
-    software = describe_backend("tensor", backend)
-    fit = FitTensor(backend=backend, software=software, weighted=weighted, b0_threshold=b0_threshold)
-    node = Node(fit, name="fit_tensor", n_procs=nthreads, mem_gb=mem_gb)
+    node = as_node(map_tensor, "fit_tensor", software=describe_backend("tensor", backend), mem_gb=mem_gb)
+    node.inputs.trait_set(backend=backend, tensor_fit=tensor_fit, b0_threshold=b0_threshold)
     return as_workflow(node, ["dwi", "bval", "bvec", "mask"], name)

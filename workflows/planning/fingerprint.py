@@ -23,7 +23,6 @@ def done_together(plans: Sequence[RunPlan]) -> list[set[str]]:
     """Split runs into the sets that steps span, by their names. A set is computed as a whole."""
     graph = Graph()
     for plan in plans:
-        spans = [step.spans.runs for step in rows(plan.steps) if step.spans]
-        spanned = [getattr(one, "run", one) for name in spans for one in getattr(plan, name)]
+        spanned = [run for step in rows(plan.steps) for run in plan.spanned(step)]
         graph.add_edges_from((plan.run.stem, run.stem) for run in [plan.run, *spanned])
     return list(connected_components(graph))

@@ -17,7 +17,7 @@ from kpca_bids.io.bids.results.current import (
 )
 from kpca_bids.io.bids.results.manifest import Manifest, recall_hashes
 from kpca_bids.io.bids.runs import Run
-from kpca_bids.io.bids.stored import stored_files
+from kpca_bids.io.bids.stored import StoredRun
 from kpca_bids.io.hashes import digest
 
 from ..settings import Settings
@@ -118,7 +118,7 @@ def obsolete_files(plan: RunPlan, recipe: Recipe, plans: Sequence[RunPlan]) -> l
     tails = {tail for tail in tails if settings.parameter_maps or not tail.startswith("model-kpca")}
     lost = {plan.run.stem: set(OWN_TAILS) - tails}
     lost |= {stem: set(OWN_TAILS) for stem in obsolete_merges(plan, recipe, plans)}
-    found = (stored_files(settings.out_dir, plan.run.subject, stem, lost[stem]) for stem in lost)
+    found = (StoredRun(settings.out_dir, plan.run.subject, stem, lost[stem]).files() for stem in lost)
     return [path for paths in found for path in paths if path.suffix != ".json"]
 
 

@@ -8,7 +8,7 @@ from kpca_bids.io.bids.fieldmaps import FieldSources
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck
 
-from ..steps import registers_first
+from ..steps import Step, registers_first
 
 State = Literal["todo", "finished", "skipped", "refused"]
 
@@ -64,6 +64,11 @@ class RunPlan:
     def sources(self) -> list[Path]:
         """The raw files that its results come from."""
         return [path for run in self.parts or [self.run] for path in run.sources]
+
+    def spanned(self, step: Step) -> list[Run]:
+        """List the runs that a row reaches into."""
+        listed = getattr(self, step.spans.runs) if step.spans else ()
+        return [one.run if isinstance(one, RunPlan) else one for one in listed]
 
     @property
     def registers_first(self) -> bool:

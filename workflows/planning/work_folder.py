@@ -32,11 +32,12 @@ def lock_files(settings: Settings, subject: str) -> list[Path]:
 
 def prepare_work(recipe: Recipe, plan: RunPlan) -> None:
     """Empty the run's cache if its inputs or programs changed: Nipype sees only files' sizes and dates."""
-    folder = subject_folder(recipe.settings, plan.run.subject) / workflow_name(plan.run.stem)
-    stamp, wanted = folder / "inputs.txt", digest([plan.input_digest, recipe.programs, results_version()])
+    folder = subject_folder(recipe.settings, plan.run.subject)
+    stamp = folder / run_node_name(plan.run.stem, "inputs") / "inputs.txt"
+    wanted = digest([plan.input_digest, recipe.programs, results_version()])
     if stamp.exists() and stamp.read_text(errors="replace") == wanted:
         return
-    for cache in [*folder.parent.glob(folder.name), *folder.parent.glob(f"{folder.name}{STEP_MARK}*")]:
+    for cache in folder.glob(run_node_name(plan.run.stem, "*")):
         shutil.rmtree(cache)
     try:
         write_text(stamp, wanted)
@@ -65,6 +66,11 @@ def remove_work(settings: Settings, subject: str) -> None:
 def subject_folder(settings: Settings, subject: str) -> Path:
     """Nipype names the folder of a workflow's cache after the workflow."""
     return work_root(settings) / workflow_name(f"subject-{subject}")
+
+
+def run_node_name(stem: str, step: str) -> str:
+    """Name one of a run's nodes, and so the folder of its cache."""
+    return workflow_name(stem) + STEP_MARK + step
 
 
 def workflow_name(entities: str) -> str:

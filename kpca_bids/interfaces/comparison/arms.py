@@ -1,226 +1,130 @@
-"""The scans that a comparison fits besides the run's own: raw, MP-PCA, and the means of repeats.
+"""The paper's evaluation on one run: raw, MP-PCA and the chosen method, against the run's repeats."""
 
-They are stored for the brain alone, which compresses them to about a quarter of their size.
-"""
-
+from collections.abc import Mapping, Sequence
+from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.audit import audit
 from kpca_bids.denoise import denoise
-from kpca_bids.denoise.phase.correction import correct_phase
-from kpca_bids.errors import InputError
-from kpca_bids.evaluate.gold_standard import AlignedRun, RunningMean, match_scale
-from kpca_bids.evaluate.measurement.methods import measure_method, volume_scales
-from kpca_bids.evaluate.pair import ScanPair, brain_box
+from kpca_bids.evaluate.comparison import GOLD, LEAVE_ONE_OUT
 from kpca_bids.evaluate.quality import assess
-from kpca_bids.findings import Finding
-from kpca_bids.interfaces.audit import search_slices
-from kpca_bids.interfaces.external.fsl import read_matrices
-from kpca_bids.interfaces.mask import BrainMask
-from kpca_bids.interfaces.registration import AlignRepeat, EstimateMotion
-from kpca_bids.interfaces.resampling import CorrectionInputSpec, correct_series, read_correction
-from kpca_bids.interfaces.scan import BackendInputSpec, ScanInterface, grid_of
-from kpca_bids.io.bids.repeats import largest_angle
-from kpca_bids.io.gradients import GradientTable, write_gradients
-from kpca_bids.io.images import (
-    Image,
-    check_same_grid,
-    load_data,
-    open_image,
-    save_like,
-    value_step,
-    voxel_size,
-)
+from kpca_bids.interfaces.base import Outputs
+from kpca_bids.interfaces.comparison.repeats import Aligner, Pooled
+from kpca_bids.interfaces.comparison.table import Comparison
+from kpca_bids.interfaces.csd import map_fibres
+from kpca_bids.interfaces.function import FilePath, gives
+from kpca_bids.interfaces.quality.metrics import measure_denoiser, pair_scans
+from kpca_bids.interfaces.quality.models import InputModels, Models
+from kpca_bids.interfaces.resampling import Distortion, correct_series, read_correction
+from kpca_bids.interfaces.scan import InputScan, grid_of
+from kpca_bids.interfaces.tensor import map_tensor
+from kpca_bids.io.bids.qc import Row
+from kpca_bids.io.bids.runs import Run
+from kpca_bids.io.gradients import read_gradients
+from kpca_bids.io.images import load_data, voxel_size
 from kpca_bids.io.maps import load_mask
-from kpca_bids.io.scan import Scan, load_scan
-from kpca_bids.models.requirements import motion_skip_reason
+from kpca_bids.io.scan import Scan, load_signal
+from kpca_bids.voxels import scatter
 
-_LARGEST_TURN = 5.0  # degrees
-
-
-class _PrepareArmsInputSpec(CorrectionInputSpec):
-    mask = File(exists=True, mandatory=True, desc="the brain mask")
-    sigma = File(exists=True, mandatory=True, desc="the run's noise map, the unit of all arms' residuals")
-    fit_mask = File(exists=True, desc="the corrected brain; needed with `matrices` or `distortion`")
-    with_mppca = traits.Bool(True, usedefault=True, desc="false where MP-PCA is the run's own method")
-    rician = traits.Bool(False, usedefault=True, desc="remove the noise floor")
-    resampled = traits.Bool(False, usedefault=True, desc="whether the scan was corrected for motion")
-
-
-class _PrepareArmsOutputSpec(TraitedSpec):
-    raw = File(exists=True, desc="not denoised, and moved as the run was")
-    mppca = File(exists=True, desc="denoised by MP-PCA, and moved as the run was")
-    mppca_metrics = traits.Dict(desc="MP-PCA's metrics, from before it was moved")
-    mppca_parameters = traits.Dict(desc="what MP-PCA chose, for a sidecar")
+_FITS = (
+    "fa",
+    "md",
+    "ad",
+    "rd",
+    "v1",
+    "tensor",
+    "tensor_metadata",
+    "fod",
+    "peaks",
+    "gm",
+    "csf",
+    "csd_metadata",
+)
+_OF_ARMS = [f"{arm}_{kind}" for arm in ("raw", "mppca") for kind in _FITS]
 
 
-class PrepareArms(ScanInterface):
-    """Denoise the raw scan with MP-PCA, and give both the run's own corrections."""
+@gives(f"table metrics figures warnings mppca_parameters {' '.join(_OF_ARMS)}")
+@np.errstate(invalid="ignore", over="ignore")
+def compare_arms(
+    scan: InputScan,
+    models: InputModels,
+    sigma: FilePath,
+    chosen_dwi: FilePath,
+    chosen_bvec: FilePath,
+    chosen_metrics: Row,
+    method: str,
+    backends: Mapping[str, str],
+    programs: Mapping[str, str] = {},
+    repeats: Sequence[Run] = (),
+    gm_mask: FilePath | None = None,
+    matrices: Sequence[FilePath] = (),
+    distortion: Distortion = (),
+    tensor_fit: str = "ols",
+    rician: bool = False,
+    register_first: bool = False,
+    nthreads: int = 1,
+) -> Outputs:
+    """Give the other arms the run's own corrections, masks and fits, and compare them all.
 
-    input_spec = _PrepareArmsInputSpec
-    output_spec = _PrepareArmsOutputSpec
+    The `scan` is what the denoiser was given. The repeats are read here, so no run waits for another or
+    fails with it. `backends` has an entry for each of ``motion``, ``tensor`` and ``csd`` that the run had.
+    """
+    grid, brain, outputs = grid_of(scan.image), models.corrected.whole_mask, Outputs()
+    table = read_gradients(models.bval, chosen_bvec, b0_threshold=scan.table.b0_threshold)
+    applied = ((), ()) if register_first else (matrices, distortion)
+    world, displacements = read_correction(*applied, scan.data.shape[3], grid)
 
-    def _process(self, data: Array, table: GradientTable, image: Image) -> None:
-        mask = load_mask(self.inputs.mask, image)
-        self._results["mppca_metrics"] = {}
-        if self.inputs.with_mppca:
-            self._store("mppca", self._mppca(data, table, image, mask), table, image, mask)
-        self._store("raw", data, table, image, mask)
+    def corrected(data: Array) -> Array:
+        if any(applied):
+            data = correct_series(data, scan.table, world, (grid, grid), displacements, brain, nthreads)[0]
+        return data[brain]
 
-    def _mppca(self, data: Array, table: GradientTable, image: Image, mask: Mask) -> Array:
-        inputs, box = self.inputs, brain_box(mask)
-        result = denoise(
-            data,
-            table.bvals,
-            method="mppca",
-            voxel_size=voxel_size(image),
-            b0_threshold=inputs.b0_threshold,
-            rician=inputs.rician,
-            nthreads=inputs.num_threads,
+    def fit(name: str, signal: Array, bvecs: Array, mask: Mask) -> Outputs:
+        Path(name).mkdir()
+        own, maps = Scan(scatter(signal, brain), scan.image, replace(table, bvecs=bvecs)), Outputs()
+        with chdir(name):
+            if "tensor" in backends:
+                maps |= map_tensor(own, mask, tensor_fit, backends["tensor"], programs.get("tensor", ""))
+                maps["tensor_metadata"] = maps["metadata"]
+            if "csd" in backends:
+                white = load_mask(str(models.wm_mask), scan.image, may_be_empty=True)
+                maps |= map_fibres(own, mask, white, backends["csd"], programs.get("csd", ""), nthreads)
+                maps["csd_metadata"] = maps["metadata"]
+        return maps
+
+    signals, cells = {"raw": corrected(scan.data.copy(order="F"))}, {method: chosen_metrics}
+    if method != "mppca":
+        data, outputs["mppca_parameters"], cells["mppca"] = _mppca(
+            scan, models, sigma, rician, register_first, nthreads
         )
-        denoised, self._results["mppca_parameters"] = result.data, result.parameters
-        sigma, shells = load_data(inputs.sigma)[0].reshape(mask.shape), table.shells
-        scales = volume_scales(result.parameters, len(shells))
-        with np.errstate(invalid="ignore", over="ignore"):
-            pair = ScanPair(
-                *(data[box], denoised[box], sigma[box], mask[box], shells, inputs.rician),
-                scales=scales,
-                channels=result.parameters.get("channels", 1),
-            )
-            self._results["mppca_metrics"] = assess(pair).metrics
-            if not inputs.resampled:
-                self._results["mppca_metrics"] |= measure_method(
-                    *(data, denoised, result.sigma, result.parameters),
-                    shells=shells,
-                    bvecs=table.bvecs,
-                    brain=mask,
-                    voxel_size=voxel_size(image),
-                    nthreads=inputs.num_threads,
-                ).as_cells()
-        return denoised
-
-    def _store(self, name: str, data: Array, table: GradientTable, image: Image, mask: Mask) -> None:
-        if self.inputs.matrices or self.inputs.distortion:
-            grid, mask = grid_of(image), load_mask(self.inputs.fit_mask, image)
-            matrices, displacements = read_correction(self.inputs, data.shape[3], grid)
-            data, *_ = correct_series(
-                data, table, matrices, (grid, grid), displacements, mask, self.inputs.num_threads
-            )
-        data[~mask] = 0
-        self._save(name, data, image)
+        signals["mppca"] = corrected(data)
+        del data
+    own = Pooled(signals["raw"], [table.bvecs], brain[brain])
+    aligner = Aligner(scan, world, displacements[0], brain, backends.get("motion"), nthreads)
+    others, used, outputs["warnings"] = aligner.pool(own, repeats)
+    covered = scatter((others or own).seen, brain)
+    comparison = Comparison(models, gm_mask, covered, table.is_directed)
+    for name, signal in signals.items():
+        maps = fit(name, signal, table.bvecs, brain)
+        outputs |= {f"{name}_{kind}": maps.get(kind) for kind in _FITS}
+        comparison.arms[name] = comparison.arm(signal, maps)
+    comparison.arms[method] = comparison.arm(load_signal(chosen_dwi)[0][brain], vars(models))
+    for name, pooled in {GOLD: others + own, LEAVE_ONE_OUT: others}.items() if others else ():
+        signal, bvecs = pooled.mean()
+        comparison.references[name] = comparison.arm(signal, fit(name, signal, bvecs, covered))
+    return outputs | comparison.conclude(method, cells, used)
 
 
-class _PoolRepeatsInputSpec(BackendInputSpec, CorrectionInputSpec):
-    mask = File(exists=True, mandatory=True, desc="the voxels that are fitted")
-    reference = File(exists=True, mandatory=True, desc="the whole raw scan, to which the repeats are aligned")
-    repeats = traits.Dict(mandatory=True, desc="each repeat's name, and the keywords that load_scan takes")
-    correct_motion = traits.Bool(True, usedefault=True, desc="also correct the motion within each repeat")
-
-
-class _PoolRepeatsOutputSpec(TraitedSpec):
-    gold = File(exists=True, desc="the mean of all repeats and this run")
-    gold_bvec = File(exists=True, desc="their mean b-vectors")
-    others = File(exists=True, desc="the mean of the repeats alone; this run if none could be used")
-    others_bvec = File(exists=True, desc="their mean b-vectors")
-    mask = File(exists=True, desc="the voxels of the mask that every repeat saw")
-    used = traits.List(traits.Str, desc="the names of the repeats that were used")
-    warnings = traits.List(traits.Str, desc="repeats that were left out or had turned far")
-
-
-class PoolRepeats(ScanInterface):
-    """Align raw repeats to this run's raw arm, resampling once, and average them with and without it."""
-
-    input_spec = _PoolRepeatsInputSpec
-    output_spec = _PoolRepeatsOutputSpec
-
-    def _process(self, data: Array, table: GradientTable, image: Image) -> None:
-        mask = load_mask(self.inputs.mask, image)
-        own = AlignedRun(data[mask], table.bvecs, mask[mask])
-        pool, warnings = RunningMean(), []
-        for name, files in self.inputs.repeats.items():
-            try:
-                repeat = match_scale(self._align(files, image, mask), own)
-            except InputError as error:
-                warnings.append(
-                    Finding("repeat-left-out", f"The repeat {name} was left out of the comparison: {error}")
-                )
-                continue
-            pool.add(name, repeat)
-            turn = largest_angle(own.bvecs[table.is_directed], repeat.bvecs[table.is_directed])
-            if turn > _LARGEST_TURN:
-                warnings.append(
-                    Finding(
-                        "repeat-turned",
-                        f"The head turned {turn:.0f}° in {name}, which blurs the mean's directions.",
-                    )
-                )
-        self._results.update(used=list(pool.bvecs), warnings=warnings)
-        without_own = pool.mean() if pool.bvecs else own
-        pool.add("", own)
-        for name, mean in {"gold": pool.mean(), "others": without_own}.items():
-            data[mask] = np.where(mean.seen[:, None], mean.signal, 0)
-            self._save(name, data, image)
-            self._results[f"{name}_bvec"] = str(Path(f"{name}.bvec").absolute())
-            write_gradients(replace(table, bvecs=mean.bvecs), f"{name}.bval", f"{name}.bvec")
-        covered = np.zeros_like(mask)
-        covered[mask] = without_own.seen
-        self._save("mask", covered, image)
-
-    def _align(self, files: dict[str, Any], image: Image, mask: Mask) -> AlignedRun:
-        scan = load_scan(**files, b0_threshold=self.inputs.b0_threshold)
-        found = audit(
-            scan.data,
-            scan.table,
-            step=value_step(scan.image),
-            header_axis=scan.image.header.get_dim_info()[2],
-        )
-        scan = Scan(found.measurements(scan.data), scan.image, found.table.take(found.kept))
-        if scan.data.shape[3] != image.shape[3]:
-            raise InputError("it holds another number of measurements than this run.")
-        if np.iscomplexobj(scan.data):
-            scan = replace(scan, data=correct_phase(scan.data, nthreads=self.inputs.num_threads).real)
-        search_slices(scan.data, scan.image, found.axis)[1].mend(scan.data)
-        last_volume = np.asarray(open_image(self.inputs.reference).dataobj[..., -1], np.float32)
-        if np.array_equal(scan.data[..., -1], last_volume, equal_nan=True):
-            raise InputError("it is a copy of this run.")
-        grids, count = (grid_of(scan.image), grid_of(image)), scan.data.shape[3]
-        own_matrices, (own, *_) = read_correction(self.inputs, count, grids[1])
-        if motion_skip_reason(scan.table, scan.data.shape):
-            check_same_grid(scan.image, image)
-            matrices = np.tile(np.eye(4), (count, 1, 1))
-        else:
-            with TemporaryDirectory(dir=Path.cwd()) as folder:
-                matrices = read_matrices(self._register(scan, Path(folder)), *grids)
-            # They lead to this run's first b=0 volume, which need not be its reference.
-            matrices = own_matrices[np.argmax(scan.table.is_b0)] @ matrices
-        # A repeat has the run's protocol, and so its distortion.
-        displacements = [own and own.for_scan(*grids)] * count
-        moved, table, fitted = correct_series(
-            scan.data, scan.table, matrices, grids, displacements, mask, self.inputs.num_threads
-        )
-        return AlignedRun(moved[mask], table.bvecs, fitted[mask])
-
-    def _register(self, scan: Scan, folder: Path) -> list[str]:
-        """The steps that a run itself goes through, so that a repeat is treated no differently."""
-        inputs = self.inputs
-        dwi, bval, bvec = (str(folder / f"repeat.{extension}") for extension in ("nii.gz", "bval", "bvec"))
-        save_like(dwi, scan.data, scan.image)
-        write_gradients(scan.table, bval, bvec)
-        common = {"dwi": dwi, "bval": bval, "bvec": bvec, "b0_threshold": inputs.b0_threshold}
-        common["num_threads"] = inputs.num_threads
-        align = AlignRepeat(
-            **common, backend=inputs.backend, reference=inputs.reference, reference_mask=inputs.mask
-        )
-        if inputs.correct_motion:
-            mask = BrainMask(**common).run(cwd=folder).outputs.mask
-            motion = EstimateMotion(**common, backend=inputs.backend, mask=mask)
-            align.inputs.matrices = motion.run(cwd=folder).outputs.matrices
-        (folder / "aligned").mkdir()
-        return list(align.run(cwd=folder / "aligned").outputs.matrices)
+def _mppca(
+    scan: Scan, models: Models, sigma: str, rician: bool, resampled: bool, nthreads: int
+) -> tuple[Array, Row, Row]:
+    """Give MP-PCA's series, parameters and cells. The run's `sigma` is the unit of all arms' residuals."""
+    options: Row = {"voxel_size": voxel_size(scan.image), "b0_threshold": scan.table.b0_threshold}
+    result = denoise(scan.data, scan.table.bvals, method="mppca", rician=rician, nthreads=nthreads, **options)
+    noise, chosen = load_data(sigma)[0].reshape(result.sigma.shape), result.parameters
+    cells = assess(pair_scans(scan, result.data, noise, chosen, models, rician)).metrics
+    cells |= measure_denoiser(scan, result.data, result.sigma, chosen, models, (), resampled, nthreads)
+    return result.data, chosen, cells

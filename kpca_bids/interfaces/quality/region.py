@@ -9,7 +9,6 @@ import numpy as np
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.pair import Box, brain_box
 from kpca_bids.io.images import grid_shape, load_data, voxel_size
-from kpca_bids.io.scan import load_signal
 from kpca_bids.reports import input_figures
 from kpca_bids.reports.figure import Figure
 from kpca_bids.reports.slices import Slicer
@@ -20,27 +19,18 @@ class BrainRegion:
 
     def __init__(self, mask_path: str, audit: Mapping[str, Any]) -> None:
         mask, image = load_data(mask_path)
-        self._shape = grid_shape(mask.shape)
-        self.whole_mask: Mask = (mask := mask.reshape(self._shape) > 0)
-        self.box: Box = brain_box(mask)
-        self.mask: Mask = mask[self.box]
-        self.origin = tuple(side.start for side in self.box)
+        self.whole_mask: Mask = mask.reshape(grid_shape(mask.shape)) > 0
+        self.box: Box = brain_box(self.whole_mask)
+        self.mask: Mask = self.whole_mask[self.box]
         self.affine: Array = image.affine
         self.voxel_mm = voxel_size(image)
         self.slice_axis = "ijk".index(audit.get("SliceAxis", "k"))
-        self.slicer = Slicer(self.affine, self.mask, self.slice_axis, self.origin)
-
-    def cut(self, data: Array) -> Array:
-        """A copy of the part of `data` that lies in the box."""
-        return np.array(data.reshape(*self._shape, *data.shape[3:])[self.box], order="F")
+        self.slicer = Slicer(self.affine, self.mask, self.slice_axis, tuple(side.start for side in self.box))
 
     def load(self, path: str) -> Array:
         """The part of a map that lies in the box."""
-        return self.cut(load_data(path)[0])
-
-    def load_series(self, path: str) -> Array:
-        """The part of a diffusion series that lies in the box."""
-        return self.cut(load_signal(path)[0])
+        data = load_data(path)[0]
+        return np.array(data.reshape(*self.whole_mask.shape, *data.shape[3:])[self.box], order="F")
 
     @cached_property
     def whole_slicer(self) -> Slicer:

@@ -1,85 +1,77 @@
-"""Denoising of the runs that belong together."""
+"""The step that denoises the runs which belong together."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import DynamicTraitedSpec, traits
-from nipype.interfaces.io import add_traits
 
-from kpca_bids.denoise import DenoiseResult
 from kpca_bids.denoise.joint import Series, denoise_runs
+from kpca_bids.interfaces.base import Outputs
+from kpca_bids.interfaces.denoise import save_result
+from kpca_bids.interfaces.function import by_run, gives
 from kpca_bids.io.images import voxel_size
 from kpca_bids.io.maps import load_noise_map
-from kpca_bids.io.scan import load_signal
-
-from .base import RunsInputSpec, RunsInterface
-
-_IMAGES = {"dwi": "data", "sigma": "sigma", "width": "width", "rank": "rank"}
+from kpca_bids.io.scan import load_scan
 
 
-class _JointInputSpec(RunsInputSpec):
-    options = traits.Dict(usedefault=True, desc="keywords of `kpca_bids.denoise.denoise`")
-    parameter_maps = traits.Bool(False, usedefault=True, desc="keep the widths and ranks of kpca-paper")
-    mem_gb = traits.Float(nohash=True, desc="memory limit; the result does not depend on it")
+@gives("dwi sigma width rank noisy bval bvec correlation parameters partners warnings")
+def denoise_together(
+    stems: Sequence[str],
+    noise_maps: Sequence[Path | None],
+    method: str,
+    rician: bool,
+    parameter_maps: bool,
+    b0_threshold: float,
+    seed: int,
+    nthreads: int,
+    mem_limit_gb: float,
+    noise_method: str | None = None,
+    patch_size: tuple[int, int, int] | None = None,
+    **further: Any,
+) -> Outputs:
+    """Denoise runs on one grid, together where that helps. Each gets what `init_denoise_wf` gives.
 
-
-class JointDenoise(RunsInterface):
-    """Denoise runs on one grid, together where that helps. Each gets the outputs of `KPCADenoise`."""
-
-    input_spec = _JointInputSpec
-    output_spec = DynamicTraitedSpec
-    per_run = ("dwi", "bval", "bvec", "sigma", "poses")
-    results = (*_IMAGES, "noisy", "bval", "bvec", "correlation", "parameters", "partners", "warnings")
-
-    def _outputs(self) -> Any:
-        return add_traits(super()._outputs(), self._numbered(self.results))
-
-    def _run(self) -> None:
-        inputs, loaded = self.inputs, [load_signal(path) for path in self._each("dwi")]
-        runs = [
-            Series(stem, data, table, sigma and load_noise_map(sigma, image), poses and np.array(poses))
-            for stem, (data, image), table, sigma, poses in zip(
-                inputs.stems, loaded, self._tables(), self._each("sigma"), self._each("poses"), strict=True
-            )
-        ]
-        results = denoise_runs(
-            runs,
-            **inputs.options,
-            voxel_size=voxel_size(loaded[0][1]),
-            b0_threshold=inputs.b0_threshold,
-            nthreads=inputs.num_threads,
-            mem_gb=inputs.mem_gb or None,
-            overwrite=True,
+    Its ``partners`` hold, of each run denoised with it: the series, b-values, noise over its own, and poses.
+    """
+    runs = by_run(further)
+    scans = [load_scan(run.dwi, run.bval, run.bvec, b0_threshold=b0_threshold) for run in runs]
+    series = [
+        Series(stem, scan.data, scan.table, load_noise_map(sigma, scan.image) if sigma else None, poses)
+        for stem, scan, sigma, poses in zip(
+            stems, scans, noise_maps, (run.poses and np.array(run.poses) for run in runs), strict=True
         )
-        for number, (result, (_, image)) in enumerate(zip(results, loaded, strict=True)):
-            correlation = [float(value) for value in result.correlation]
-            outputs: dict[str, Any] = {
-                "noisy": self._each("dwi")[number],
-                "bval": self._each("bval")[number],
-                "bvec": self._each("bvec")[number],
-                "correlation": correlation,
-                "parameters": result.parameters | {"noise_correlation": correlation},
-                "partners": self._partners(result, results),
-                "warnings": list(result.warnings),
-            }
-            for field, attribute in _IMAGES.items():
-                wanted = inputs.parameter_maps or field in ("dwi", "sigma")
-                if wanted and (values := getattr(result, attribute)) is not None:
-                    self._save(f"{field}_{number}", values, image)
-            self._results.update({f"{field}_{number}": value for field, value in outputs.items()})
-
-    def _partners(self, own: DenoiseResult, results: list[DenoiseResult]) -> list[tuple[Any, ...]]:
-        """Of each run denoised with `own`: its series, b-values, noise over `own`'s, and any poses."""
+    ]
+    results = denoise_runs(
+        series,
+        method=method,
+        noise_method=noise_method,
+        patch_size=patch_size,
+        rician=rician,
+        seed=seed,
+        voxel_size=voxel_size(scans[0].image),
+        b0_threshold=b0_threshold,
+        nthreads=nthreads,
+        mem_gb=mem_limit_gb,
+        overwrite=True,
+    )
+    outputs: Outputs = {}
+    for number, (run, scan, own) in enumerate(zip(runs, scans, results, strict=True)):
         known = own.sigma > 0
-        return [
+        partners = [
             (
-                dwi,
-                bval,
-                float(np.median(other.sigma[known] / own.sigma[known])),
-                other.parameters.get("poses"),
+                one.dwi,
+                one.bval,
+                float(np.median(its.sigma[known] / own.sigma[known])),
+                its.parameters.get("poses"),
             )
-            for stem, dwi, bval, other in zip(
-                self.inputs.stems, self._each("dwi"), self._each("bval"), results, strict=True
-            )
+            for stem, one, its in zip(stems, runs, results, strict=True)
             if stem in own.parameters["denoised_with"]
         ]
+        saved = save_result(
+            own if parameter_maps else replace(own, width=None, rank=None), scan.image, f"{number}_"
+        )
+        saved |= {"noisy": run.dwi, "bval": run.bval, "bvec": run.bvec, "partners": partners}
+        outputs |= {f"{field}_{number}": value for field, value in saved.items()}
+    return outputs

@@ -40,6 +40,10 @@ class Source:
     readout: float | None
     shape: tuple[int, ...]
 
+    @property
+    def signed_readout(self) -> float:
+        return self.sign * (self.readout or 0)
+
 
 @dataclass(frozen=True, eq=False)
 class FieldSources:

@@ -1,7 +1,8 @@
 """The files that the app has stored for a run."""
 
 import shutil
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from kpca_bids.io.atomic import PARTIAL_PREFIX
@@ -13,38 +14,46 @@ def figure_folder(out_dir: str | Path, subject: str) -> Path:
     return Path(out_dir, f"sub-{subject}", "figures")
 
 
-def stored_files(out_dir: str | Path, subject: str, stem: str, tails: Iterable[str]) -> list[Path]:
-    """List the run's figures, and those of its files whose names end in one of `tails`.
+@dataclass(frozen=True)
+class StoredRun:
+    """A run's figures in an output `folder`, and those of its files whose names end in one of `tails`.
 
     Names are exact, so that what a user has put beside them, such as desc-eddy, is never taken for the app's.
     """
-    own = {f"{stem}_{tail}" for tail in tails}
-    files = [path for path in names.run_folder(out_dir, stem).glob("sub-*") if path.name in own]
-    figures = figure_folder(out_dir, subject).glob("sub-*")
-    return sorted(files + [path for path in figures if path.name.startswith(f"{stem}_desc-")])
 
+    folder: Path
+    subject: str
+    stem: str
+    tails: Collection[str]
 
-def remove_stored(out_dir: str | Path, subject: str, stem: str, tails: Iterable[str]) -> None:
-    """Remove the run's results. The record that calls them complete goes first."""
-    summaries = [names.qc(out_dir, stem), names.subject_report(out_dir, subject)]
-    for path in [*summaries, *stored_files(out_dir, subject, stem, tails), names.qc(out_dir, stem, ".json")]:
-        path.unlink(missing_ok=True)
+    @property
+    def staged(self) -> "StoredRun":
+        """The new files, which wait in a folder of the same layout until all can replace the earlier ones."""
+        return replace(self, folder=self.folder / f"sub-{self.subject}" / f"{PARTIAL_PREFIX}{self.stem}")
 
+    def files(self) -> list[Path]:
+        own = {f"{self.stem}_{tail}" for tail in self.tails}
+        files = [path for path in names.run_folder(self.folder, self.stem).glob("sub-*") if path.name in own]
+        figures = figure_folder(self.folder, self.subject).glob("sub-*")
+        return sorted(files + [path for path in figures if path.name.startswith(f"{self.stem}_desc-")])
 
-def staging_folder(out_dir: str | Path, subject: str, stem: str) -> Path:
-    """Where a run's new files wait, laid out as in `out_dir`, until all can replace the earlier ones."""
-    return Path(out_dir, f"sub-{subject}", f"{PARTIAL_PREFIX}{stem}")
+    def remove(self) -> None:
+        self._withdraw()
+        for path in [*self.files(), names.qc(self.folder, self.stem, ".json")]:
+            path.unlink(missing_ok=True)
 
+    def take_staged(self) -> None:
+        """Move the waiting files into place, and then remove those of the earlier results that remain."""
+        new = {self.folder / path.relative_to(self.staged.folder): path for path in self.staged.files()}
+        self._withdraw()
+        for target, path in new.items():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(path, target)
+        for path in set(self.files()) - set(new):
+            path.unlink()
+        shutil.rmtree(self.staged.folder)
 
-def replace_stored(out_dir: Path, subject: str, stem: str, tails: Collection[str]) -> None:
-    """Move the waiting files into place, and then remove those of the earlier results that remain."""
-    staging = staging_folder(out_dir, subject, stem)
-    new = {out_dir / path.relative_to(staging): path for path in stored_files(staging, subject, stem, tails)}
-    for path in (names.qc(out_dir, stem), names.subject_report(out_dir, subject)):
-        path.unlink(missing_ok=True)
-    for target, path in new.items():
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.move(path, target)
-    for path in set(stored_files(out_dir, subject, stem, tails)) - set(new):
-        path.unlink()
-    shutil.rmtree(staging)
+    def _withdraw(self) -> None:
+        """The record that calls the results complete goes first."""
+        for path in (names.qc(self.folder, self.stem), names.subject_report(self.folder, self.subject)):
+            path.unlink(missing_ok=True)

@@ -12,8 +12,7 @@ from kpca_bids.denoise import denoise
 from kpca_bids.io.scan import load_scan
 from kpca_bids.models.tensor import fit_tensor
 from kpca_bids.workflows import init_dwi_wf
-from kpca_bids.workflows.dwi.base import INPUTS, build_step
-from kpca_bids.workflows.dwi.scan import init_mask_node
+from kpca_bids.workflows.dwi.base import INPUTS, build_step, keywords, step_options
 from kpca_bids.workflows.dwi.wiring import connect_step, feed, sources_of
 from kpca_bids.workflows.planning.plan import make_plan
 from kpca_bids.workflows.settings import Settings
@@ -52,7 +51,9 @@ def test_a_mistake_is_loud(keywords, error, message):
 
 
 def test_an_input_comes_from_the_latest_step_unless_one_is_named():
-    first, second, third = (init_mask_node().clone(name) for name in ("first", "second", "third"))
+    first, second, third = (
+        build_step(STEPS["mask"], {}).clone(name) for name in ("first", "second", "third")
+    )
     workflow, step = Workflow("three"), Step("third", "", needs="dwi=mask bval=first.mask", may_use="bvec")
     feed(workflow, step, third, sources_of(first, "first") | sources_of(second, "second"))
     wires = {node.name: wire["connect"] for node, _, wire in workflow._graph.edges(data=True)}
@@ -60,20 +61,36 @@ def test_an_input_comes_from_the_latest_step_unless_one_is_named():
 
 
 def test_an_output_may_not_take_the_name_of_one_that_it_was_not_made_from():
-    first, second = (init_mask_node().clone(name) for name in ("first", "second"))
+    first, second = (build_step(STEPS["mask"], {}).clone(name) for name in ("first", "second"))
     with pytest.raises(ValueError, match="second gives mask, as an earlier step does"):
         connect_step(
             Workflow("two"), Step("second", "", needs="dwi=mask"), second, sources_of(first, "first")
         )
 
 
-def test_no_optional_input_is_misspelt(tmp_path):
-    """Such an input would stay undefined without a word."""
+@pytest.fixture(scope="module")
+def run_and_recipe(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("opposed")
     bids = tiny(tmp_path / "bids", protocol="opposed")
     plan = make_plan(Settings(bids, tmp_path / "out", backend="builtin"))
     run = plan.runs[0]
-    run = replace(run, group=(), steps=tuple(STEPS), check=replace(run.check, fitted=run.check.table.is_b0))
+    return replace(run, check=replace(run.check, fitted=run.check.table.is_b0)), plan.recipe
+
+
+def test_no_optional_input_is_misspelt(run_and_recipe):
+    """Such an input would stay undefined without a word."""
     known = {*INPUTS, "partners"}  # from the denoiser that a group shares
     for step in STEPS.values():
         assert {word.rpartition("=")[2] for word in step.may_use.split()} <= known, step.name
-        known |= set(sources_of(build_step(step, run, plan.recipe, 1), step.name))
+        options = step_options(step, *run_and_recipe, 1)
+        known |= set(sources_of(build_step(step, options), step.name))
+
+
+def test_no_option_is_misspelt(run_and_recipe):
+    """Such a parameter would keep its default without a word. These are files that a row has no use for."""
+    unconnected = {"unwarp": {"matrices"}, "summary": {"whole_bval"}}
+    unconnected["compare"] = {"whole_bval", "motion_tsv", "fod"}
+    shared = [replace(step, builder=step.spans.builder) for step in STEPS.values() if step.spans]
+    for step in [*STEPS.values(), *(step for step in shared if step.builder)]:
+        options = step_options(step, *run_and_recipe, 1)
+        assert keywords(step) - options.keys() == unconnected.get(step.name, set()), step.name

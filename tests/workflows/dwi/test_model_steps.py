@@ -13,16 +13,20 @@ from nibabel.affines import from_matvec
 from nipype import Node, Workflow
 from nipype.interfaces.utility import Merge
 
+from kpca_bids.correct.motion.head_motion import head_motion
 from kpca_bids.correct.resampling import resample_series
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.phantom.scan import Tissue
-from kpca_bids.interfaces.csd import FitCsd
-from kpca_bids.interfaces.external.fsl import fsl_version, read_matrices, write_matrices
-from kpca_bids.interfaces.mask import BrainMask
-from kpca_bids.interfaces.registration import AlignRepeat
-from kpca_bids.interfaces.tensor import FitTensor
+from kpca_bids.interfaces import registration
+from kpca_bids.interfaces.comparison.repeats import Aligner
+from kpca_bids.interfaces.csd import map_fibres
+from kpca_bids.interfaces.external.fsl import fsl_version, read_matrices
+from kpca_bids.interfaces.function import interface
+from kpca_bids.interfaces.mask import outline_brain
+from kpca_bids.interfaces.tensor import map_tensor
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import GradientTable
+from kpca_bids.io.scan import load_scan
 from kpca_bids.models.tensor import fit_tensor
 from kpca_bids.workflows.dwi.csd import init_csd_wf
 from kpca_bids.workflows.dwi.motion import init_motion_wf
@@ -135,9 +139,12 @@ def test_real_flirt_moves_only_the_volumes_of_a_real_head_that_moved(folder, sha
     assert errors.max() < 0.3
 
 
-def test_the_phase_encoding_axis_comes_from_the_sidecar():
-    estimate = init_motion_wf(metadata={"PhaseEncodingDirection": "i-"}).get_node("estimate_motion")
-    assert estimate.inputs.phase_axis == 0
+def test_the_phase_encoding_axis_comes_from_the_sidecar(folder, monkeypatch):
+    given = []
+    monkeypatch.setattr(registration, "head_motion", lambda *all: given.append(all[5]) or head_motion(*all))
+    files = head_scan(shells={1000: 6}, b0_count=1).write(folder / "in")
+    run(init_motion_wf(metadata={"PhaseEncodingDirection": "i-"}), files, folder)
+    assert given == [0]
 
 
 def test_a_repeat_is_aligned_with_one_resampling(backend, folder):
@@ -147,13 +154,10 @@ def test_a_repeat_is_aligned_with_one_resampling(backend, folder):
     flip = from_matvec(np.diag([-1, 1, 1]), [31, 0, 0])
     repeat = replace(repeat, data=repeat.data[::-1], affine=scan.affine @ flip)
     first, second = scan.write(folder / "first"), repeat.write(folder / "second")
-    given = {name: second[name] for name in ("dwi", "bval", "bvec")} | {"reference": first["dwi"]}
-
-    matrices = write_matrices(folder / "second", own, repeat.grid, repeat.grid)
-    aligned = AlignRepeat(**given, matrices=matrices, reference_mask=first["mask"], backend=backend).run()
-    found = read_matrices(aligned.outputs.matrices, repeat.grid, scan.grid)
+    first, second = (load_scan(files["dwi"], files["bval"], files["bvec"]) for files in (first, second))
+    found, warnings = Aligner(first, shifts(7), None, scan.mask, backend).register(second)
     moved, _ = resample_series(repeat.data, found, repeat.grid, scan.grid)
-    assert aligned.outputs.warnings == []
+    assert warnings == []
     assert np.abs(moved - scan.data)[scan.mask].mean() < 0.03 * scan.data[scan.mask].mean()
 
 
@@ -202,7 +206,7 @@ def test_a_round_response_is_a_problem_unless_all_is_one_liquid(folder, csf, fou
     scan.data[..., 1:] = 0.03 * scan.data[..., 1:] + 300
     scan.data[:3, ..., 1:] *= csf
     files = scan.write(folder / "in")
-    warnings = FitCsd(**files, wm_mask=files["mask"]).run().outputs.warnings
+    warnings = interface(map_fibres)(**files, wm_mask=files["mask"]).run().outputs.warnings
     assert [(warning.code, warning.level) for warning in warnings] == [found]
 
 
@@ -210,18 +214,18 @@ def test_brain_mask_interface(folder):
     scan = head_scan()
     files = scan.write(folder / "in")
     del files["mask"]
-    assert dice(read(BrainMask(**files).run().outputs.mask) > 0, scan.mask) > 0.95
+    assert dice(read(interface(outline_brain)(**files).run().outputs.mask) > 0, scan.mask) > 0.95
 
 
 def test_a_failing_program_is_quoted(standins, folder):
     (standins / "bin" / "dtifit").write_text("#!/bin/sh\necho 'Image Exception: out of memory' >&2\nexit 3\n")
     with pytest.raises(RuntimeError, match="dtifit failed with status 3: Image Exception: out of memory"):
-        FitTensor(**crossing_scan().write(folder / "in"), backend="external").run()
+        interface(map_tensor)(**crossing_scan().write(folder / "in"), backend="external").run()
 
 
 def test_an_interface_refuses_what_it_cannot_fit(folder):
     with pytest.raises(InputError, match="cannot have a tensor fit: a tensor needs 6"):
-        FitTensor(**crossing_scan(shells={1000: 5}).write(folder / "in")).run()
+        interface(map_tensor)(**crossing_scan(shells={1000: 5}).write(folder / "in")).run()
 
 
 def test_each_step_takes_the_programs_that_are_there(standins, monkeypatch):
