@@ -27,8 +27,8 @@ from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import write_qc
 from kpca_bids.io.bids.stored import figure_folder
 from kpca_bids.reports.figure import figures_name
-from kpca_bids.reports.page import counted
 from kpca_bids.reports.subject import write_subject_report
+from kpca_bids.words import counted
 from kpca_bids.workflows.cli.group import run_group
 
 SECONDS: dict[str, float] = {}

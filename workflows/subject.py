@@ -1,4 +1,4 @@
-"""The workflow of one subject: every step of every run, then the report.
+"""The workflow of one subject: every step of every run.
 
 Nipype allows no cycle between workflows, and runs that share a step would form one. So all steps lie side by
 side, each named after its run.
@@ -8,12 +8,9 @@ from dataclasses import replace
 
 from nipype import IdentityInterface, Node, Workflow
 
-from kpca_bids.interfaces.derivatives import report_subject
-
 from .dwi.base import INPUTS, build_step, step_options
 from .dwi.outputs import add_outputs
-from .dwi.wiring import Sources, after_step, as_node, connect_step, feed, given, sources_of
-from .planning.memory import WORKER_GB
+from .dwi.wiring import Sources, after_step, connect_step, feed, given, sources_of
 from .planning.plan import Plan
 from .planning.run_plan import RunPlan
 from .planning.work_folder import STEP_MARK, run_node_name, subject_folder
@@ -21,22 +18,18 @@ from .steps import STEPS, Step, rows
 
 
 def init_subject_wf(subject: str, runs: list[RunPlan], plan: Plan) -> Workflow:
-    """Process `runs`, which depend on one another only where a row spans them, and in the report."""
+    """Process `runs`, which depend on one another only where a row spans them."""
     folder = subject_folder(plan.settings, subject)
     workflow = Workflow(name=folder.name, base_dir=str(folder.parent))
-    fields = [f"after_{number}" for number in range(len(runs))]
-    report = as_node(report_subject, "report", fields, subject=subject, mem_gb=WORKER_GB)
-    report.inputs.trait_set(out_dir=plan.settings.out_dir, bids_dir=plan.settings.bids_dir)
-    chains = _Chains(workflow, runs, plan)
-    for run, field in zip(runs, fields, strict=True):
-        after = {step: chains.after(run, step) for step in run.steps}
-        workflow.connect(add_outputs(workflow, run, plan.recipe_of(run), after), "stored", report, field)
+    chains = _Chains(workflow, runs, plan.nthreads)
+    for run in runs:
+        add_outputs(workflow, run, {step: chains.after(run, step) for step in run.steps})
     return workflow
 
 
-def node_name(step: str, run: RunPlan, plan: Plan) -> str:
+def node_name(step: str, run: RunPlan) -> str:
     """Give the full name of one of the nodes that store a run."""
-    return f"{subject_folder(plan.settings, run.run.subject).name}.{run_node_name(run.run.stem, step)}"
+    return f"{subject_folder(run.settings, run.run.subject).name}.{run_node_name(run.stem, step)}"
 
 
 def name_parts(node: str) -> list[str]:
@@ -52,16 +45,16 @@ def step_name(node: str) -> str:
 class _Chains:
     """Adds each step of each run to a workflow when its outputs are first asked for."""
 
-    def __init__(self, workflow: Workflow, runs: list[RunPlan], plan: Plan) -> None:
-        self._workflow, self._plan = workflow, plan
-        self._runs = {run.run.stem: run for run in runs}
-        self._outputs = {(run.run.stem, ""): _raw_sources(run) for run in runs}
+    def __init__(self, workflow: Workflow, runs: list[RunPlan], nthreads: int) -> None:
+        self._workflow, self._nthreads = workflow, nthreads
+        self._runs = {run.stem: run for run in runs}
+        self._outputs = {(run.stem, ""): _raw_sources(run) for run in runs}
 
     def after(self, run: RunPlan, step: str) -> Sources:
         """Give a run's outputs as they are after a step."""
-        if (run.run.stem, step) not in self._outputs:
+        if (run.stem, step) not in self._outputs:
             self._add(run, rows(run.steps)[run.steps.index(step)])
-        return self._outputs[run.run.stem, step]
+        return self._outputs[run.stem, step]
 
     def _before(self, run: RunPlan, step: str) -> Sources:
         """The same before a step, or before its place in the table if the run does not have it."""
@@ -70,7 +63,7 @@ class _Chains:
 
     def _add(self, run: RunPlan, step: Step) -> None:
         spanned = [self._runs[one.stem] for one in run.spanned(step)]
-        options = step_options(step, run, self._plan.recipe_of(run), self._plan.nthreads)
+        options = step_options(step, run, self._nthreads)
         built, shared = _named(build_step(step, options, len(spanned)), run), run in spanned
         for number, other in enumerate(spanned):
             assert step.spans
@@ -78,10 +71,10 @@ class _Chains:
             row = replace(step, needs=step.spans.takes, may_use=step.spans.may_take)
             feed(self._workflow, row, built, earlier, f"_{number}")
             if shared:
-                self._outputs[other.run.stem, step.name] = after_step(step, built, earlier, f"_{number}")
+                self._outputs[other.stem, step.name] = after_step(step, built, earlier, f"_{number}")
         if not shared:
             earlier = self._before(run, step.name)
-            self._outputs[run.run.stem, step.name] = connect_step(self._workflow, step, built, earlier)
+            self._outputs[run.stem, step.name] = connect_step(self._workflow, step, built, earlier)
 
 
 def _raw_sources(run: RunPlan) -> Sources:
@@ -93,4 +86,4 @@ def _raw_sources(run: RunPlan) -> Sources:
 
 
 def _named(built: Node | Workflow, run: RunPlan) -> Node | Workflow:
-    return built.clone(run_node_name(run.run.stem, built.name))
+    return built.clone(run_node_name(run.stem, built.name))

@@ -6,6 +6,7 @@ from typing import Any
 
 from kpca_bids.defaults import HEAD_RADIUS_MM
 from kpca_bids.findings import Finding
+from kpca_bids.words import counted, listed
 
 RESIDUAL_SD_LIMIT = 1.1  # 1, and the noise map's own error
 RESIDUAL_MEAN_LIMIT = 0.25
@@ -109,16 +110,16 @@ def _noise_floor(cells: Mapping[str, Any]) -> Iterator[Finding]:
 def _artefacts(cells: Mapping[str, Any]) -> Iterator[Finding]:
     # Releases that did not count outliers did not mend them either.
     if (dropped := cells.get("dropped_slices")) and cells.get("outlier_slices_percent") is None:
-        named = ", ".join(dropped[:_MOST_SLICES_NAMED]) + (", …" if len(dropped) > _MOST_SLICES_NAMED else "")
+        named = listed(dropped, _MOST_SLICES_NAMED)
         yield Finding(
             "dropped_slices",
-            f"Signal dropped out of {_count(len(dropped), 'slice')} ({named}; counting from 0). Denoising "
+            f"Signal dropped out of {counted(len(dropped), 'slice')} ({named}; counting from 0). Denoising "
             "does not repair this: use eddy --repol, or leave those volumes out.",
         )
     if count := cells.get("nonfinite_voxels"):
         yield Finding(
             "nonfinite",
-            f"The input is NaN or infinite in {_count(count, 'voxel')}, which no metric here includes.",
+            f"The input is NaN or infinite in {counted(count, 'voxel')}, which no metric here includes.",
         )
     size = cells.get("fd_radius", HEAD_RADIUS_MM) / HEAD_RADIUS_MM
     mean, largest = cells.get("fd_mean", 0), cells.get("fd_max", 0)
@@ -153,7 +154,3 @@ def _phase(cells: Mapping[str, Any]) -> Iterator[Finding]:
             f"and {cells['phase_imaginary_to_magnitude']:.2f} times the magnitude's noise (well under 1 "
             "means that the noise floor stays).",
         )
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -19,7 +19,6 @@ from kpca_bids.io.bids.qc import Row, write_qc
 from kpca_bids.io.bids.results.manifest import Manifest, remember_hashes, write_manifest
 from kpca_bids.io.bids.stored import StoredRun, figure_folder
 from kpca_bids.io.hashes import file_digest
-from kpca_bids.reports.subject import write_subject_report
 
 # Never cached: the output folder may have changed.
 _stores = gives("stored", cached=False)
@@ -80,13 +79,6 @@ def record_run(
     write_manifest(run.folder, run.stem, manifest := replace(manifest, files=files))
     remember_hashes(bids_dir, run.folder, run.stem, manifest)
     write_qc(names.qc(run.folder, run.stem), row | {"stored_files": len(files)})
-    return {"stored": True}
-
-
-@_stores
-def report_subject(out_dir: Path, subject: str, bids_dir: Path, **awaited: Any) -> Outputs:
-    """Write the subject's report from what is stored."""
-    write_subject_report(out_dir, subject, bids_dir)
     return {"stored": True}
 
 

@@ -11,7 +11,7 @@ from urllib.parse import quote
 
 import numpy as np
 
-from kpca_bids.evaluate.columns import Column, describe
+from kpca_bids.columns import Column, describe
 from kpca_bids.evaluate.outliers import CRITERIA, Spread, find_outliers
 from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.evaluate.verdict import Verdict, judge, verdict_cells

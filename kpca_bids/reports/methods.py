@@ -14,8 +14,8 @@ from kpca_bids.evaluate.quality import protocol_of
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.qc import Row
 from kpca_bids.io.text import read_json_or_empty
-from kpca_bids.reports.page import counted
 from kpca_bids.reports.references import REFERENCES
+from kpca_bids.words import counted
 
 _DENOISERS = {
     "kpca": (

@@ -1,18 +1,19 @@
 """The template engine that both reports share. It escapes everything, so users' text stays text."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any
 from urllib.parse import quote
 
 from jinja2 import Environment, PackageLoader, StrictUndefined, Undefined
 
 from kpca_bids import __version__
-from kpca_bids.evaluate.columns import describe
+from kpca_bids.columns import describe
 from kpca_bids.evaluate.row_findings import as_percent
 from kpca_bids.evaluate.verdict import Verdict
 from kpca_bids.io.bids.qc import Row
 from kpca_bids.reports.charts import lay_out
 from kpca_bids.reports.slices import colour_table
+from kpca_bids.words import counted
 
 #: The badge of each verdict, and of each status of a run that has none. The gravest come first.
 OUTCOME_LABELS = {
@@ -48,7 +49,9 @@ def _environment() -> Environment:
     environment.globals.update(
         version=__version__, outcome_labels=OUTCOME_LABELS, lay_out=lay_out, describe=describe
     )
-    environment.filters.update(number=_number, gradient=_gradient, path_part=_path_part, counted=counted)
+    environment.filters.update(
+        number=_number, gradient=_gradient, path_part=partial(quote, safe=""), counted=counted
+    )
     environment.filters.update(percent=as_percent)
     return environment
 
@@ -65,12 +68,3 @@ def _number(value: Any, decimals: int | None = None) -> str:
 
 def _gradient(colour_map: str) -> str:
     return ",".join("#" + colour.tobytes().hex() for colour in colour_table(colour_map, 9))
-
-
-def _path_part(text: str) -> str:
-    return quote(text, safe="")
-
-
-def counted(count: int, noun: str) -> str:
-    """A number with its noun, such as ``2 runs``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

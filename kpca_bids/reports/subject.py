@@ -8,13 +8,13 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from kpca_bids.columns import Column, describe
 from kpca_bids.errors import InputError
-from kpca_bids.evaluate.columns import Column, describe
 from kpca_bids.evaluate.row_findings import shells_of
 from kpca_bids.evaluate.verdict import Verdict, judge
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
-from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_table, run_stem
+from kpca_bids.io.bids.qc import COMPARE_SUFFIX, Row, read_table
 from kpca_bids.io.bids.results.current import read_results
 from kpca_bids.io.bids.stored import figure_folder
 from kpca_bids.reports.figure import REMEDY, StoredFigure, ever_smaller, figures_name, load_figures
@@ -87,7 +87,7 @@ def write_subject_report(out_dir: str | Path, subject: str, bids_dir: Path | Non
     figures, so that the file stays under 10 MB.
     """
     out_dir, subject = Path(out_dir), subject.removeprefix("sub-")
-    runs = [_read_run(out_dir, path, row) for path, row in read_results(out_dir, subject, bids_dir).items()]
+    runs = [_read_run(out_dir, stem, row) for stem, row in read_results(out_dir, subject, bids_dir).items()]
     done = [run for run in runs if run.done]
     values = {
         "title": f"sub-{subject}",
@@ -104,9 +104,8 @@ def write_subject_report(out_dir: str | Path, subject: str, bids_dir: Path | Non
     return path
 
 
-def _read_run(out_dir: Path, qc_path: Path, row: Row) -> _Run:
-    stem, comparison, problems = run_stem(qc_path), [], []
-    table = qc_path.with_name(stem + COMPARE_SUFFIX)
+def _read_run(out_dir: Path, stem: str, row: Row) -> _Run:
+    table, comparison, problems = names.run_folder(out_dir, stem) / (stem + COMPARE_SUFFIX), [], []
     try:
         comparison = read_table(table) if table.exists() else []
     except InputError as error:

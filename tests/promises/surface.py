@@ -42,7 +42,7 @@ def _workflows():
 
 
 def _tables():
-    yield from (f"column {name}" for name in import_module("kpca_bids.evaluate.columns")._COLUMNS)
+    yield from (f"column {name}" for name in import_module("kpca_bids.columns")._COLUMNS)
     yield from (f"code {code}" for code in import_module("kpca_bids.findings").CODES)
 
 

@@ -6,7 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from kpca_bids.evaluate.columns import describe
+from kpca_bids.columns import describe
 from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids import names

@@ -6,14 +6,14 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from kpca_bids.columns import describe
 from kpca_bids.errors import InputError
-from kpca_bids.evaluate.columns import describe
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.filters import Filter, matches, read_filter
 from kpca_bids.io.bids.folders import ignored, list_subjects
 from kpca_bids.io.bids.names import split_name
 from kpca_bids.io.bids.pairing import stem_of
-from kpca_bids.io.bids.qc import MISSING, Row, run_stem
+from kpca_bids.io.bids.qc import MISSING, Row
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
 from kpca_bids.io.headers import NIFTI_SUFFIXES
 from kpca_bids.io.text import read_text
@@ -68,9 +68,7 @@ def run_group(
 
 
 def _subject_rows(bids_dir: Path, out_dir: Path, subject: str, selections: list[Filter]) -> list[Row]:
-    recorded = {
-        run_stem(path): row for path, row in read_results(out_dir, subject, bids_dir, remember=True).items()
-    }
+    recorded = read_results(out_dir, subject, bids_dir, remember=True)
     absent = {"status": "missing", "cause": "No QC table: the run was not processed, or was interrupted."}
     images = _input_images(bids_dir, subject)
     runs = dict.fromkeys(images, absent) | recorded

@@ -39,7 +39,7 @@ def run_participants(settings: Settings) -> int:
         CONSOLE.error("Nothing was started, since a run was refused and --stop-on-first-crash is set.")
         return 2
     _write_graphs(plan)
-    progress = Progress(settings.out_dir)
+    progress = Progress()
     Scheduler(plan, plugin, progress).run()
     export_dataset(plan, progress)
     console.warn_of_mixed_settings(plan)

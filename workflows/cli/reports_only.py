@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kpca_bids.errors import InputError
 from kpca_bids.io.bids.folders import list_subjects
-from kpca_bids.io.bids.qc import read_runs
+from kpca_bids.io.bids.results.current import stored_results
 from kpca_bids.reports.subject import write_subject_report
 
 from ..engine.failures import cause_of_error
@@ -43,7 +43,7 @@ def show_reports(reports: Sequence[Path]) -> None:
 def _processed_subjects(settings: Settings) -> list[str]:
     out_dir = settings.out_dir
     wanted = settings.participants or (list_subjects(out_dir) if out_dir.is_dir() else [])
-    subjects = [subject for subject in wanted if read_runs(out_dir, subject)]
+    subjects = [subject for subject in wanted if stored_results(out_dir, subject)]
     missing = [f"sub-{subject}" for subject in settings.participants if subject not in subjects]
     if missing or not subjects:
         raise InputError(

@@ -7,7 +7,6 @@ from functools import partial
 
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, OUT_OF_DATE_WORDS, read_results
-from kpca_bids.io.bids.stored import StoredRun
 from kpca_bids.reports.subject import write_subject_report
 
 from ..dwi.outputs import RECORD, first_store
@@ -18,11 +17,10 @@ from ..engine.logs import DETAIL
 from ..engine.plugins import Plugin
 from ..engine.pool import Task, TaskResult
 from ..planning.plan import Plan
-from ..planning.records import has_whole_results, record_unfinished
+from ..planning.records import record_unfinished
 from ..planning.resume import identify, obsolete_merges, redo_whole_groups
 from ..planning.run_plan import RunPlan
 from ..planning.work_folder import lock_files, prepare_work, remove_partial_files, remove_work
-from ..steps import OWN_TAILS
 from ..subject import init_subject_wf, node_name, step_name
 from . import console
 from .progress import Progress
@@ -39,7 +37,7 @@ class SubjectJob:
         self._graph: TaskGraph | None = None
         self._unsettled = [run for run in runs if run.state == "todo"]
         self._running: set[Task] = set()
-        self._late_report: Task | None = None
+        self._reporting: Task | None = None
         self._failed = False
         self._opened = 0.0
 
@@ -57,25 +55,25 @@ class SubjectJob:
         return True
 
     def ready(self) -> list[Task]:
-        """List the tasks that may start. The workflow's own report never comes after a failure."""
+        """List the tasks that may start. The report comes last, also after a failure."""
         tasks = self._graph.ready() if self._graph else []
-        if tasks or self._running or self._late_report or self._report.exists():
+        if tasks or self._running or self._reporting or self._report.exists():
             return tasks
         settings = self._plan.settings
         write = partial(write_subject_report, settings.out_dir, self.subject, settings.bids_dir)
-        return [Task(self._late_report_name, write)]
+        return [Task(f"sub-{self.subject}.report", write)]
 
     def start(self, task: Task) -> None:
         self._running.add(task)
-        if task.name == self._late_report_name:
-            self._late_report = task
-        elif self._graph:
+        if self._graph and task in self._graph.ready():
             self._graph.start(task)
+        else:
+            self._reporting = task
 
     def finish(self, outcome: TaskResult) -> None:
         self._running.remove(outcome.task)
         console.step_ended(outcome)
-        if outcome.task is self._late_report:
+        if outcome.task is self._reporting:
             if outcome.error:
                 self._failed = True
                 self._progress.report_failed(self.subject, outcome.error)
@@ -99,24 +97,20 @@ class SubjectJob:
             self._progress.reports.append(self._report)
         self._lock.release()
 
-    @property
-    def _late_report_name(self) -> str:
-        return f"sub-{self.subject}.report"
-
     def _prepare(self, plugin: Plugin | None) -> None:
-        settings, recipe_of = self._plan.settings, self._plan.recipe_of
+        settings = self._plan.settings
         remove_partial_files(settings.out_dir, self.subject)
         # Only now, under the lock: another job may have finished or replaced a run since the plan.
-        runs = redo_whole_groups([identify(run, recipe_of(run)) for run in self._runs])
+        runs = redo_whole_groups([identify(run) for run in self._runs])
         self._remove_stale_report()
         self._progress.finished_before += sum(run.state == "finished" for run in runs)
         self._unsettled = [run for run in runs if run.state == "todo"]
         for run in runs:
             if run.state in ("skipped", "refused"):
                 status = "skipped" if run.state == "skipped" else "failed"
-                record_unfinished(run, recipe_of(run), status, run.cause)
+                record_unfinished(run, status, run.cause)
         for run in self._unsettled:
-            prepare_work(recipe_of(run), run)
+            prepare_work(run)
         if self._unsettled:
             workflow = init_subject_wf(self.subject, self._unsettled, self._plan)
             self._graph = TaskGraph(workflow, settings, plugin)
@@ -134,17 +128,17 @@ class SubjectJob:
             self._report.unlink()
 
     def _settle(self, run: RunPlan, graph: TaskGraph) -> None:
-        store, record = (node_name(step, run, self._plan) for step in (first_store(run), RECORD))
-        stored, failure, out_dir = graph.is_done(store), graph.failure(record), self._plan.settings.out_dir
+        store, record = (node_name(step, run) for step in (first_store(run), RECORD))
+        stored, failure = graph.is_done(store), graph.failure(record)
         if graph.is_done(record):
             self._unsettled.remove(run)
-            for stem in obsolete_merges(run, self._plan.recipe_of(run), self._runs):
-                StoredRun(out_dir, self.subject, stem, OWN_TAILS).remove()
+            for merged in obsolete_merges(run, self._runs):
+                merged.remove()
             self._progress.run_done(run, time.monotonic() - self._opened)
         # Storing the series clears the run's record, so a failure is recorded only once that is decided.
         elif failure and (stored or graph.failure(store)):
             node, cause = failure
-            is_first = not (run.parts or has_whole_results(out_dir, run))
+            is_first = not (run.parts or run.stored.is_whole)
             kept = " The denoised series was stored." if stored and is_first else ""
             self._fail(run, f"The step {step_name(node)} failed: {cause}{kept}", graph.warnings(record))
 
@@ -152,7 +146,7 @@ class SubjectJob:
         self._failed = True
         self._unsettled.remove(run)
         try:
-            record_unfinished(run, self._plan.recipe_of(run), "failed", cause, warnings)
+            record_unfinished(run, "failed", cause, warnings)
         except OSError:
-            DETAIL.exception("The failure of %s could not be recorded", run.run.stem)
+            DETAIL.exception("The failure of %s could not be recorded", run.stem)
         self._progress.run_failed(run, cause, warnings)

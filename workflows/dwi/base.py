@@ -10,7 +10,6 @@ from nipype import IdentityInterface, Node, Workflow
 from kpca_bids.interfaces.function import numbered, parameters
 
 from ..planning.memory import denoiser_limit_gb, step_gb
-from ..planning.recipe import Recipe
 from ..planning.run_plan import RunPlan
 from ..steps import STEPS, Step, rows
 from .wiring import as_node, connect_step, inputs_of, sources_of
@@ -87,10 +86,13 @@ def keywords(step: Step) -> set[str]:
     return {*parameters(_BUILDERS[step.builder]), "mem_gb"} - {*connected, "name"}
 
 
-def step_options(step: Step, plan: RunPlan, recipe: Recipe, nthreads: int) -> dict[str, Any]:
+def step_options(step: Step, plan: RunPlan, nthreads: int) -> dict[str, Any]:
     """What builders may ask for: the settings, and more besides or in place of a setting."""
-    run, backends = plan.run, {name: kind for name, kind in recipe.backends.items() if name in plan.steps}
-    return vars(recipe.settings) | {
+    run, backends = (
+        plan.run,
+        {name: kind for name, kind in plan.recipe.backends.items() if name in plan.steps},
+    )
+    return vars(plan.settings) | {
         "stem": run.stem,
         "metadata": run.metadata,
         "phase_units": run.phase_units,
@@ -108,8 +110,8 @@ def step_options(step: Step, plan: RunPlan, recipe: Recipe, nthreads: int) -> di
         "rician": plan.rician,
         "backend": backends.get(step.name),
         "backends": backends,
-        "programs": recipe.programs,
+        "programs": plan.recipe.programs,
         "nthreads": nthreads,
-        "mem_gb": step_gb(plan, step.name, recipe.settings, nthreads),
-        "mem_limit_gb": denoiser_limit_gb(plan, recipe.settings, nthreads),
+        "mem_gb": step_gb(plan, step.name, plan.settings, nthreads),
+        "mem_limit_gb": denoiser_limit_gb(plan, plan.settings, nthreads),
     }

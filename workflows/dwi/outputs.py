@@ -17,8 +17,7 @@ from kpca_bids.io.bids.stored import StoredRun
 from ..files import File
 from ..planning.fingerprint import planned_inputs
 from ..planning.memory import WORKER_GB
-from ..planning.recipe import Recipe
-from ..planning.records import has_whole_results, new_record
+from ..planning.records import new_record
 from ..planning.run_plan import RunPlan
 from ..planning.work_folder import run_node_name
 from ..steps import OWN_TAILS, STEPS, rows
@@ -38,13 +37,11 @@ def first_store(plan: RunPlan) -> str:
     return next(f"store_{step.name}" for step in rows(plan.steps) if step.writes)
 
 
-def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[str, Sources]) -> Node:
-    """Add the nodes that fill the output folder, and return the last. `after` gives each step's outputs."""
-    out_dir, stem = recipe.settings.out_dir, plan.run.stem
+def add_outputs(parent: Workflow, plan: RunPlan, after: Mapping[str, Sources]) -> None:
+    """Add the nodes that fill the output folder. `after` gives each step's outputs."""
+    out_dir, stem = plan.settings.out_dir, plan.stem
     run = StoredRun(out_dir, plan.run.subject, stem, OWN_TAILS)
-    place = (
-        run.staged if has_whole_results(out_dir, plan) or names.qc(out_dir, stem, ".json").exists() else run
-    )
+    place = run.staged if plan.stored.is_whole or names.qc(out_dir, stem, ".json").exists() else run
 
     def add(function: Callable[..., Any], name: str, inputs: Sources, **options: Any) -> Node:
         node = as_node(function, run_node_name(stem, name), inputs, place=place, mem_gb=WORKER_GB, **options)
@@ -56,7 +53,7 @@ def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[
     for step in rows(plan.steps):
         sections = history | {key: f"{step.name}.{field}" for key, field in step.sections.items()}
         if step.writes:
-            files = [_delivery(file, sections, place, plan, recipe) for file in step.writes]
+            files = [_delivery(file, sections, place, plan) for file in step.writes]
             offered = {_field(name): port for name, port in after[step.name].items()}
             files = [file for file in files if file.source in offered or not file.optional]
             inputs = {
@@ -74,22 +71,18 @@ def add_outputs(parent: Workflow, plan: RunPlan, recipe: Recipe, after: Mapping[
         for kind in ("warnings", "metrics", "figures")
         if f"{step}.{kind}" in sources
     }
-    bids_dir, row = recipe.settings.bids_dir, new_record(plan, recipe, "done")
-    manifest = replace(
-        planned_inputs(plan, bids_dir), fingerprint=plan.fingerprint, options=recipe.options(plan)
-    )
-    return add(record_run, RECORD, findings | stored, run=run, bids_dir=bids_dir, row=row, manifest=manifest)
+    bids_dir, row = plan.settings.bids_dir, new_record(plan, "done")
+    manifest = replace(planned_inputs(plan), fingerprint=plan.fingerprint, options=plan.recipe.options(plan))
+    add(record_run, RECORD, findings | stored, run=run, bids_dir=bids_dir, row=row, manifest=manifest)
 
 
-def _delivery(
-    file: File, sections: dict[str, str | None], place: StoredRun, plan: RunPlan, recipe: Recipe
-) -> Delivery:
+def _delivery(file: File, sections: dict[str, str | None], place: StoredRun, plan: RunPlan) -> Delivery:
     """`sections` names the output that fills each section of the sidecar."""
     filled = {
         key: _field(source) for key, source in sorted((sections | dict(file.sections)).items()) if source
     }
     target = names.derivative(place.folder, place.stem, file.tail)
-    sidecar = _sidecar(file, plan, recipe) if file.fields else None
+    sidecar = _sidecar(file, plan) if file.fields else None
     return Delivery(_field(file.source), target, sidecar, filled, file.optional)
 
 
@@ -97,17 +90,17 @@ def _field(source: str) -> str:
     return f"from_{source.replace('.', '__')}"
 
 
-def _sidecar(file: File, plan: RunPlan, recipe: Recipe) -> dict[str, Any]:
+def _sidecar(file: File, plan: RunPlan) -> dict[str, Any]:
     """What a sidecar says before the steps add their sections. A series keeps the acquisition's fields."""
     acquisition = plan.run.metadata if file.tail.endswith("_dwi.nii.gz") else {}
-    root = recipe.settings.bids_dir
+    root = plan.settings.bids_dir
     return {
         **{key: value for key, value in acquisition.items() if key not in {*_RAW_ONLY, *_SECTIONS}},
         **file.fields,
         "Sources": [f"bids:raw:{path.relative_to(root).as_posix()}" for path in plan.sources],
         "FormatVersion": _SIDECAR_VERSION,
         "Fingerprint": plan.fingerprint,
-        "PipelineVersions": recipe.versions,
+        "PipelineVersions": plan.recipe.versions,
         "Steps": {step.name: step.methods for step in rows(plan.steps)},
         "RegisteredBeforeDenoising": plan.registers_first,
         **({"MaskFiles": list(map(str, plan.masks))} if plan.masks else {}),

@@ -12,7 +12,7 @@ from .run_plan import RunPlan
 
 def plan_fields(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
     """Tell each of a subject's runs of its field, or of the reason that it gets none."""
-    usable = {plan.run.stem: plan for plan in plans if plan.state == "todo"}
+    usable = {plan.stem: plan for plan in plans if plan.state == "todo"}
     sessions = {plan.run.session: plan.run for plan in usable.values()}
     images = {label: session_images(settings.bids_dir, run) for label, run in sessions.items()}
     planned = {}
@@ -29,7 +29,7 @@ def plan_fields(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
         )
         warnings = (*plan.warnings, *found.warnings)
         planned[stem] = replace(plan, steps=steps, warnings=warnings, distortion=found, opposed=opposed)
-    return [planned.get(plan.run.stem, plan) for plan in plans]
+    return [planned.get(plan.stem, plan) for plan in plans]
 
 
 def _why_not(settings: Settings, plan: RunPlan) -> str:

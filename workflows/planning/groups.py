@@ -23,6 +23,7 @@ from kpca_bids.io.scan import load_signal
 from ..settings import Settings
 from ..steps import choose_steps
 from .fields import plan_fields
+from .own_masks import with_own_masks
 from .run_plan import RunPlan
 
 
@@ -53,15 +54,16 @@ def plan_groups(settings: Settings, plans: Sequence[RunPlan]) -> list[RunPlan]:
         fields = [usable[part].distortion for part in parts]
         distortion = replace(fields[0], pair=tuple(source for one in fields for source in one.pair))
         steps, skipped = choose_steps(settings, check, "merged", has_field=bool(distortion.pair))
-        merged = RunPlan(run, check, "todo", "", steps, skipped, _missing_parts(run, plans), parts=parts)
-        planned.append(replace(merged, group=groups.get(parts[0], ()), distortion=distortion))
+        merged = RunPlan(run, check, usable[parts[0]].recipe, "todo", "", steps, skipped, parts=parts)
+        merged = replace(merged, group=groups.get(parts[0], ()), distortion=distortion)
+        planned.append(with_own_masks(replace(merged, warnings=_missing_parts(run, plans))))
     return planned
 
 
 def _missing_parts(merged: Run, plans: Sequence[RunPlan]) -> tuple[str, ...]:
     label = merged.metadata.get("MultipartID")
     return tuple(
-        Finding("part-missing", f"{plan.run.stem} has the same MultipartID, but was {plan.state}.")
+        Finding("part-missing", f"{plan.stem} has the same MultipartID, but was {plan.state}.")
         for plan in plans
         if plan.state in ("skipped", "refused")
         and label

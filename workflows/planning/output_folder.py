@@ -8,7 +8,7 @@ from kpca_bids import __version__
 from kpca_bids.errors import InputError
 from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids.folders import check_output_dir, list_subjects
-from kpca_bids.io.bids.qc import read_runs, run_stem
+from kpca_bids.io.bids.results.current import stored_results
 from kpca_bids.io.outputs import check_writable
 from kpca_bids.io.text import read_json, read_json_or_empty
 
@@ -63,7 +63,7 @@ def prepare_dataset(plan: Plan) -> None:
     path = out_dir / ".bidsignore"
     patterns = path.read_text(errors="replace").splitlines() if path.exists() else []
     _update(path, "\n".join(dict.fromkeys([*patterns, *_IGNORED])))
-    for recipe in {plan.recipe, *plan.wider.values()}:
+    for recipe in {plan.recipe, *(run.recipe for run in plan.runs)}:
         _update(_settings_folder(out_dir) / f"{recipe.digest}.json", json.dumps(recipe.content, indent=2))
     note_source(plan.settings, plan.by_subject(), plan.unverified)
 
@@ -76,10 +76,8 @@ def runs_with_other_settings(recipe: Recipe) -> list[str]:
     others = {path.stem for path in stored if recipe.differences(read_json_or_empty(path))}
     if not others:
         return []
-    records = (record for subject in list_subjects(out_dir) for record in read_runs(out_dir, subject).items())
-    return [
-        run_stem(path) for path, row in records if row["status"] == "done" and row.get("settings") in others
-    ]
+    results = (result for subject in list_subjects(out_dir) for result in stored_results(out_dir, subject))
+    return [result.stem for result in results if result.is_whole and result.row.get("settings") in others]
 
 
 def _check_owner(out_dir: Path) -> None:

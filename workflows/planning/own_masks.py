@@ -1,8 +1,6 @@
 """Give each run the user's own brain mask, if ``--derivatives`` holds one."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
@@ -26,22 +24,22 @@ def check_derivatives(settings: Settings) -> None:
             )
 
 
-def with_own_masks(plan: RunPlan, folders: Sequence[Path]) -> RunPlan:
+def with_own_masks(plan: RunPlan) -> RunPlan:
     """Find and check a run's mask. A merged series without one of its own takes those of its runs."""
-    if not folders or plan.state != "todo":
+    if not (folders := plan.settings.derivatives):
         return plan
     runs = plan.parts or (plan.run,)
     try:
-        own = find_mask(folders, plan.run.stem)
+        own = find_mask(folders, plan.stem)
         masks = (own,) if own else tuple(filter(None, (find_mask(folders, run.stem) for run in plan.parts)))
         for mask in masks:
             load_mask(mask, open_image(runs[0].dwi))
     except InputError as error:
-        return RunPlan(plan.run, plan.check, "refused", str(error))
+        return plan.refused(str(error))
     if masks:
         return replace(plan, masks=masks)
     sentence = (
-        f"--derivatives holds no {plan.run.stem}_desc-brain_mask.nii.gz in the run's dwi folder, "
+        f"--derivatives holds no {plan.stem}_desc-brain_mask.nii.gz in the run's dwi folder, "
         "so the automatic mask was used."
     )
     return replace(plan, warnings=(*plan.warnings, Finding("no-own-mask", sentence)))

@@ -28,8 +28,7 @@ from .groups import plan_groups
 from .memory import threads_a_step
 from .own_masks import check_derivatives, with_own_masks
 from .recipe import Recipe, make_recipe
-from .records import has_whole_results
-from .resume import filtered_out, identify, redo_whole_groups, refuse_if_unavailable, stored_manifest
+from .resume import filtered_out, identify, redo_whole_groups, refuse_if_unavailable
 from .run_plan import RunPlan
 from .source import check_source
 
@@ -43,15 +42,10 @@ class Plan:
     nthreads: int
     #: The output or export folder, if no image shows that it belongs to this dataset.
     unverified: list[Path]
-    #: By name, the runs that are computed with more than the call asks for, because they had it before.
-    wider: dict[str, Recipe]
 
     @property
     def settings(self) -> Settings:
         return self.recipe.settings
-
-    def recipe_of(self, run: RunPlan) -> Recipe:
-        return self.wider.get(run.run.stem, self.recipe)
 
     def unplanned_subjects(self) -> list[str]:
         """List those that have results but no run in a call for all subjects, as when they were removed."""
@@ -90,31 +84,27 @@ def make_plan(settings: Settings) -> Plan:
     ]
     # Hashing releases the interpreter's lock.
     with ThreadPoolExecutor(settings.nprocs) as threads:
-        planned = [pair for pairs in threads.map(partial(_plan_subject, recipe), subjects) for pair in pairs]
-    plans = tuple(plan for plan, _ in planned)
+        plans = tuple(plan for own in threads.map(partial(_plan_subject, recipe), subjects) for plan in own)
     _check_noise_source(settings.noise_map, sum(one.check.status == "ok" and not one.parts for one in plans))
-    wider = {plan.run.stem: own for plan, own in planned if own is not recipe}
-    return Plan(recipe, plans, threads_a_step(plans, settings), unverified, wider)
+    return Plan(recipe, plans, threads_a_step(plans, settings), unverified)
 
 
-def _plan_subject(recipe: Recipe, selected: list[Run]) -> list[tuple[RunPlan, Recipe]]:
+def _plan_subject(recipe: Recipe, selected: list[Run]) -> list[RunPlan]:
     """Plan a subject's runs so that no stored result is replaced by a lesser one that nobody asked for."""
     settings = recipe.settings
     runs = sorted([*selected, *filtered_out(settings, selected)], key=lambda run: run.stem.split("_"))
     asked = _plan_runs(recipe, runs)
-    plans, recipes = {plan.run.stem: plan for plan in asked}, {}
-    for stem, plan in dict(plans).items():
-        if plan.state == "todo" and not plan.parts and stem not in recipes:
-            wider = recipe.widened(stored_manifest(settings.out_dir, stem).options, plan)
+    plans = {plan.stem: plan for plan in asked}
+    for plan in asked:
+        if plan.state == "todo" and not plan.parts and plans[plan.stem].recipe is recipe:
+            wider = recipe.widened(plan.stored.manifest.options, plan)
             again = _plan_runs(wider, runs) if wider is not recipe else []
-            linked = next(stems for stems in done_together([*asked, *again]) if stem in stems)
-            for one in (one for one in again if one.run.stem in linked):
-                plans[one.run.stem], recipes[one.run.stem] = one, wider
+            linked = next(stems for stems in done_together([*asked, *again]) if plan.stem in stems)
+            plans |= {one.stem: one for one in again if one.stem in linked}
     for stems in done_together(list(plans.values())):
         if stems.isdisjoint(run.stem for run in selected):
             plans = {stem: plan for stem, plan in plans.items() if stem not in stems}
-    kept = refuse_if_unavailable(settings, list(plans.values()))
-    return [(plan, recipes.get(plan.run.stem, recipe)) for plan in kept]
+    return refuse_if_unavailable(settings, list(plans.values()))
 
 
 def _check(settings: Settings, run: Run, runs: list[Run]) -> RunCheck:
@@ -130,9 +120,10 @@ def _check(settings: Settings, run: Run, runs: list[Run]) -> RunCheck:
     return alone
 
 
-def _plan_run(settings: Settings, run: Run, check: RunCheck) -> RunPlan:
+def _plan_run(recipe: Recipe, run: Run, runs: list[Run]) -> RunPlan:
+    settings, check = recipe.settings, _check(recipe.settings, run, runs)
     if check.status != "ok":
-        return RunPlan(run, check, check.status, check.cause)
+        return RunPlan(run, check, recipe, check.status, check.cause)
     try:
         if check.table and check.table.is_trace.any() and not check.table.is_b0.any():
             # Whether a b=0 hides among these decides which steps can run, and only the image can tell.
@@ -140,28 +131,26 @@ def _plan_run(settings: Settings, run: Run, check: RunCheck) -> RunPlan:
             check = replace(check, table=audit(data, check.table).table)
         noise_map = _own_noise_map(settings.noise_map, run) if settings.noise_map else None
     except InputError as error:
-        return RunPlan(run, check, "refused", str(error))
+        return RunPlan(run, check, recipe, "refused", str(error))
     steps, skipped = choose_steps(settings, check)
     rician, noise_method, notices = rician_options(check.is_complex, settings.rician, settings.noise_method)
-    plan = RunPlan(run, check, "todo", "", steps, skipped, check.warnings + notices, noise_map=noise_map)
-    return with_own_masks(replace(plan, noise_method=noise_method, rician=rician), settings.derivatives)
+    plan = RunPlan(run, check, recipe, "todo", "", steps, skipped, check.warnings + notices)
+    return with_own_masks(replace(plan, noise_map=noise_map, noise_method=noise_method, rician=rician))
 
 
 def _plan_runs(recipe: Recipe, runs: list[Run]) -> list[RunPlan]:
     """Check each run, find its group and repeats, and see whether its results are already there."""
     settings = recipe.settings
-    plans = [_plan_run(settings, run, _check(settings, run, runs)) for run in runs]
+    plans = [_plan_run(recipe, run, runs) for run in runs]
     usable = [plan.run for plan in plans if plan.state == "todo"]
     planned = []
     for plan in plan_groups(settings, plans):
-        if plan.parts:
-            plan = with_own_masks(plan, settings.derivatives)
         if "compare" in plan.steps:
             others = [run for run in usable if run is not plan.run]
             repeats = find_repeats(plan.run, others, b0_threshold=settings.b0_threshold)
             plan = replace(plan, repeats=tuple(repeats))
         # Hashing reads whole images, so a new study's wait for that comes later, a subject at a time.
-        planned.append(identify(plan, recipe) if has_whole_results(settings.out_dir, plan) else plan)
+        planned.append(identify(plan) if plan.stored.is_whole else plan)
     return redo_whole_groups(planned)
 
 

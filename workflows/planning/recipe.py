@@ -5,7 +5,7 @@ import platform
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kpca_bids import __version__
 from kpca_bids.io.hashes import digest
@@ -13,7 +13,9 @@ from kpca_bids.io.hashes import digest
 from ..settings import Settings
 from .backends import PROGRAMS, describe_backend, resolve_backends
 from .results_version import results_version
-from .run_plan import RunPlan
+
+if TYPE_CHECKING:
+    from .run_plan import RunPlan
 
 _LIBRARIES = ("numpy", "scipy", "nibabel", "nipype", "pybids")
 #: These leave the denoised series as it is, so ``--denoise-only`` has no say in them.
@@ -50,22 +52,19 @@ class Recipe:
         defaults = Settings(self.settings.bids_dir, self.settings.out_dir).scientific.items()
         return digest(dict(item for item in self.content.items() if item not in defaults))
 
-    def options(self, plan: RunPlan | None) -> dict[str, Any]:
+    def options(self, plan: "RunPlan | None") -> dict[str, Any]:
         """Give the options as a run's manifest holds them, or as the file of the settings does."""
         masks = {"own_masks": bool(plan.masks), "derivatives": self.settings.derivatives} if plan else {}
         return dict(json.loads(json.dumps(self.content | masks, default=str)))
 
-    def differences(self, stored: dict[str, Any], plan: RunPlan | None = None) -> list[str]:
+    def differences(self, stored: dict[str, Any], plan: "RunPlan | None" = None) -> list[str]:
         """Name the options in which the call asks for something else than is stored, not just for less."""
-        asked, stored = (
-            self.options(plan),
-            Settings(Path(), Path()).scientific | {"own_masks": False} | stored,
-        )
+        asked, defaults = self.options(plan), Settings(Path(), Path()).scientific | {"own_masks": False}
         # The masks count among the inputs, wherever their folder is.
         free = ["derivatives", *self._left_out(plan)]
-        return [name for name in asked if name not in free and asked[name] != stored.get(name)]
+        return [name for name in asked if name not in free and asked[name] != (defaults | stored).get(name)]
 
-    def widened(self, stored: dict[str, Any], plan: RunPlan) -> "Recipe":
+    def widened(self, stored: dict[str, Any], plan: "RunPlan") -> "Recipe":
         """Add what the stored results hold beyond the call, so that computing a run again loses nothing."""
         own = self.options(plan)
         wider = {name: stored[name] for name in self._left_out(plan) if name in stored}
@@ -79,7 +78,7 @@ class Recipe:
             wider["derivatives"] = (*map(Path, stored.get("derivatives", ())), *self.settings.derivatives)
         return make_recipe(replace(self.settings, **wider))
 
-    def _left_out(self, plan: RunPlan | None) -> list[str]:
+    def _left_out(self, plan: "RunPlan | None") -> list[str]:
         extras = [name for name in _EXTRAS if not getattr(self.settings, name)]
         if self.settings.denoise_only:
             return [*MODEL_OPTIONS, *extras]

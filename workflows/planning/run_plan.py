@@ -5,10 +5,13 @@ from pathlib import Path
 from typing import Literal
 
 from kpca_bids.io.bids.fieldmaps import FieldSources
+from kpca_bids.io.bids.results.current import Result
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck
 
+from ..settings import Settings
 from ..steps import Step, registers_first
+from .recipe import Recipe
 
 State = Literal["todo", "finished", "skipped", "refused"]
 
@@ -19,10 +22,12 @@ class RunPlan:
 
     Attributes
     ----------
+    recipe
+        The call's, or a wider one if the run is to keep what it had before.
     state
         A finished run's stored results answer to the present inputs and settings.
     cause
-        Why the run is skipped or refused.
+        Why the run is skipped or refused, or why its stored results will not do.
     steps, skipped_steps
         What will run, in order, and what cannot, with the reason.
     repeats
@@ -43,6 +48,7 @@ class RunPlan:
 
     run: Run
     check: RunCheck
+    recipe: Recipe
     state: State
     cause: str = ""
     steps: tuple[str, ...] = ()
@@ -59,6 +65,22 @@ class RunPlan:
     fingerprint: str = ""
     distortion: FieldSources = field(default_factory=FieldSources)
     opposed: tuple[Run, ...] = ()
+
+    @property
+    def stem(self) -> str:
+        return self.run.stem
+
+    @property
+    def settings(self) -> Settings:
+        return self.recipe.settings
+
+    @property
+    def stored(self) -> Result:
+        """What the output folder holds of it now."""
+        return Result(self.settings.out_dir, self.stem)
+
+    def refused(self, cause: str) -> "RunPlan":
+        return RunPlan(self.run, self.check, self.recipe, "refused", cause)
 
     @property
     def sources(self) -> list[Path]:

@@ -20,17 +20,14 @@ from kpca_bids.io.atomic import write_text
 from kpca_bids.io.bids import names
 from kpca_bids.io.bids.export.folder import NOTES, check_export_dir, exported_runs
 from kpca_bids.io.bids.folders import is_unavailable, list_subjects
-from kpca_bids.io.bids.qc import Row, read_runs, run_stem
-from kpca_bids.io.bids.results.current import manifest_of
+from kpca_bids.io.bids.results.current import Result, stored_results
 from kpca_bids.io.bids.results.manifest import recall_hashes
-from kpca_bids.io.bids.results.released import fingerprint_holds
 from kpca_bids.io.gradients import read_bvals
 from kpca_bids.io.hashes import file_digest
 from kpca_bids.io.images import load_data, open_image
 from kpca_bids.io.text import read_json, read_json_or_empty
 
 from ..settings import Settings
-from .records import read_record
 
 _MOST_COMPARED = 20  # subjects; more would tell nothing new
 # Another scan of the same head, in the same place, adds its noise to the residuals and the first scan's too.
@@ -101,28 +98,28 @@ def _check_folder(settings: Settings, folder: Path, compare: Callable[[str], boo
 
 
 def _holds_results(folder: Path, subject: str) -> bool:
-    rows = read_runs(folder, subject).values()
-    return any(row["status"] == "done" for row in rows) or bool(not rows and exported_runs(folder, subject))
+    results = stored_results(folder, subject)
+    return any(result.is_whole for result in results) if results else bool(exported_runs(folder, subject))
 
 
 def _compare_results(settings: Settings, subject: str) -> bool | None:
     """Tell whether the subject has an image that a stored result was made from. None if nothing shows."""
-    root, out_dir, verdict = settings.bids_dir, settings.out_dir, None
-    for path, row in read_runs(out_dir, subject).items():
-        stem, manifest = run_stem(path), manifest_of(out_dir, run_stem(path), row)
-        if row["status"] != "done" or row.get("combined_runs"):
+    root, verdict = settings.bids_dir, None
+    for result in stored_results(settings.out_dir, subject):
+        if not result.is_whole or result.row.get("combined_runs"):
             continue
-        recall_hashes(out_dir, stem)
-        same, images = _compare_hash(root, stem, row.get("image_hash")), _images(root, stem)
-        if same or (
-            images and not manifest.sidecars and fingerprint_holds(root, out_dir, stem, row, manifest)
-        ):
+        recall_hashes(settings.out_dir, result.stem)
+        same, images = (
+            _compare_hash(root, result.stem, result.row.get("image_hash")),
+            _images(root, result.stem),
+        )
+        if same or (images and result.fingerprint_holds(root)):
             return True
-        leaves = [_leaves_the_residuals(image, out_dir, stem, row) for image in images]
+        leaves = [_leaves_the_residuals(image, result) for image in images]
         if any(leaves):
             return True
         # Release 0.1.0 stored no hash. The residuals of complex data or --rician are not raw − denoised.
-        is_plain = row.get("data_kind") != "complex" and not manifest.options.get("rician")
+        is_plain = result.row.get("data_kind") != "complex" and not result.manifest.options.get("rician")
         if same is False or (False in leaves and is_plain):
             verdict = False
     return verdict
@@ -133,7 +130,7 @@ def _compare_export(settings: Settings, subject: str) -> bool | None:
     moved = (_recorded_source(settings.export_dir) or {}).get("URL") != settings.bids_dir.as_uri()
     verdicts = set()
     for stem, sidecar in exported_runs(settings.export_dir, subject).items():
-        if sidecar["Fingerprint"] == read_record(names.qc(settings.out_dir, stem)).get("fingerprint"):
+        if sidecar["Fingerprint"] == Result(settings.out_dir, stem).row.get("fingerprint"):
             return True
         same = _compare_hash(settings.bids_dir, stem, sidecar.get("SourceImageHash"))
         # Release 0.2.0 stored no hash here, which leaves only the place.
@@ -155,8 +152,9 @@ def _images(bids_dir: Path, stem: str) -> list[Path]:
     return [image for image in dict.fromkeys(own + images) if not is_unavailable(image, bids_dir)]
 
 
-def _leaves_the_residuals(image: Path, out_dir: Path, stem: str, row: Row) -> bool | None:
+def _leaves_the_residuals(image: Path, result: Result) -> bool | None:
     """Know a scan whose file has changed, as by a new conversion: no other lies so near the result."""
+    out_dir, stem, row = result.out_dir, result.stem, result.row
     maps = names.denoised(out_dir, stem), names.dwimap(out_dir, stem, "noise", "sigma")
     with suppress(InputError):
         if open_image(maps[0]).shape != open_image(image).shape:

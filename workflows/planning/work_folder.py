@@ -9,7 +9,6 @@ from kpca_bids.io.atomic import PARTIAL_PREFIX, write_text
 from kpca_bids.io.hashes import digest
 
 from ..settings import Settings
-from .recipe import Recipe
 from .results_version import results_version
 from .run_plan import RunPlan
 
@@ -30,14 +29,14 @@ def lock_files(settings: Settings, subject: str) -> list[Path]:
     return [folder / "locks" / f"sub-{subject}" for folder in folders]
 
 
-def prepare_work(recipe: Recipe, plan: RunPlan) -> None:
+def prepare_work(plan: RunPlan) -> None:
     """Empty the run's cache if its inputs or programs changed: Nipype sees only files' sizes and dates."""
-    folder = subject_folder(recipe.settings, plan.run.subject)
-    stamp = folder / run_node_name(plan.run.stem, "inputs") / "inputs.txt"
-    wanted = digest([plan.input_digest, recipe.programs, results_version()])
+    folder = subject_folder(plan.settings, plan.run.subject)
+    stamp = folder / run_node_name(plan.stem, "inputs") / "inputs.txt"
+    wanted = digest([plan.input_digest, plan.recipe.programs, results_version()])
     if stamp.exists() and stamp.read_text(errors="replace") == wanted:
         return
-    for cache in folder.glob(run_node_name(plan.run.stem, "*")):
+    for cache in folder.glob(run_node_name(plan.stem, "*")):
         shutil.rmtree(cache)
     try:
         write_text(stamp, wanted)

@@ -91,8 +91,8 @@ def _schedule(args: argparse.Namespace, passed_on: list[str]) -> bool:
     check_folders(settings)
     plan = make_plan(settings)
     for run in plan.runs:
-        if run.cause:
-            print(f"{run.run.stem}: {run.state}. {run.cause}", file=sys.stderr)
+        if run.state in ("skipped", "refused"):
+            print(f"{run.stem}: {run.state}. {run.cause}", file=sys.stderr)
     if all(run.state == "refused" for run in plan.runs):
         raise InputError("Every run was refused, so no job was written.")
 

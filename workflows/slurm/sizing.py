@@ -29,7 +29,7 @@ def unfinished_subjects(plan: Plan) -> dict[str, list[RunPlan]]:
     return {
         subject: runs
         for subject, runs in plan.by_subject().items()
-        if any(run.state == "todo" or not names.qc(out_dir, run.run.stem).exists() for run in runs)
+        if any(run.state == "todo" or not names.qc(out_dir, run.stem).exists() for run in runs)
         or not names.subject_report(out_dir, subject).exists()
         or (export_dir and not is_exported(plan.settings.bids_dir, out_dir, export_dir, subject))
     }

@@ -17,6 +17,7 @@ from kpca_bids.io.bids.filters import matches, read_filter
 from kpca_bids.io.bids.folders import check_description, ignored, list_subjects, unreadable_folders
 from kpca_bids.io.bids.pairing import assemble_runs
 from kpca_bids.io.bids.runs import Run
+from kpca_bids.words import listed
 
 _DATABASE = "layout_index.sqlite"
 _IMAGE = re.compile(r"sub-[^/]+/(ses-[^/]+/)?dwi/[^./][^/]*_dwi\.nii(\.gz)?")
@@ -172,6 +173,4 @@ def _with_name_checked(root: Path, run: Run) -> Run:
 
 
 def _listed(names: Iterable[str]) -> str:
-    ordered = sorted(names)
-    more = f" and {len(ordered) - _MOST_LISTED} more" if len(ordered) > _MOST_LISTED else ""
-    return ", ".join(ordered[:_MOST_LISTED]) + more or "none"
+    return listed(sorted(names), _MOST_LISTED)

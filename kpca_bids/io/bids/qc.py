@@ -9,6 +9,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+from kpca_bids.columns import kind_of
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding, as_finding
 from kpca_bids.io.atomic import write_text
@@ -22,38 +23,6 @@ MISSING = "n/a"
 
 Row = dict[str, Any]
 
-# The columns that are not named here hold numbers.
-_TEXT_COLUMNS = frozenset(
-    {
-        "status",
-        "cause",
-        "distortion_reason",
-        "fingerprint",
-        "image_hash",
-        "results_version",
-        "settings",
-        "method",
-        "verdict",
-        "data_kind",
-        "protocol",
-        "arm",
-        "reference",
-    }
-    | {"run_verdict"}
-)
-_LIST_COLUMNS = frozenset(
-    {
-        "backends",
-        "warnings",
-        "warning_codes",
-        "skipped_steps",
-        "dropped_slices",
-        "repeats",
-        "combined_runs",
-        "flags",
-    }
-    | {"warning_levels", "problems", "withheld"}
-)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 
@@ -89,23 +58,6 @@ def read_qc(path: Path) -> Row:
     if parts[0] and len(set(map(len, parts))) == 1:
         row["warnings"] = list(map(Finding, *parts))
     return row
-
-
-def read_runs(out_dir: Path, subject: str) -> dict[Path, Row]:
-    """The QC rows of a subject (no ``sub-``) by path. A table that cannot be read counts as a failed run."""
-    folder = out_dir / f"sub-{subject}"
-    rows = {}
-    for path in sorted([*folder.glob(f"dwi/sub-*{QC_SUFFIX}"), *folder.glob(f"ses-*/dwi/sub-*{QC_SUFFIX}")]):
-        try:
-            rows[path] = read_qc(path)
-        except InputError as error:
-            rows[path] = {"status": "failed", "cause": str(error)}
-    return rows
-
-
-def run_stem(qc_path: Path) -> str:
-    """The entities that name the run, such as ``sub-01_run-1``."""
-    return qc_path.name.removesuffix(QC_SUFFIX)
 
 
 def write_table(path: Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None) -> None:
@@ -155,9 +107,9 @@ def _format_text(text: str) -> str:
 
 def _parse(column: str, cell: str) -> Any:
     text = None if cell in (MISSING, "") else cell.removeprefix("'")
-    if column in _LIST_COLUMNS:
+    if kind_of(column) is list:
         return [item.replace(r"\|", "|") for item in text.split(" | ")] if text else []
-    if text is None or column in _TEXT_COLUMNS:
+    if text is None or kind_of(column) is str:
         return text
     if not _NUMBER.fullmatch(text):
         raise ValueError(f"{column} is {text[:20]!r}, not a number")

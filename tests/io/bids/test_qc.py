@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
-from kpca_bids.io.bids.qc import read_qc, read_runs, write_qc
+from kpca_bids.io.bids.qc import read_qc, write_qc
+from kpca_bids.io.bids.results.current import read_results
 
 
 def cells(path):
@@ -74,7 +75,7 @@ def test_a_bad_table_is_refused_and_counts_as_a_failed_run(tmp_path, content, me
     path.write_bytes(content)
     with pytest.raises(InputError, match=message):
         read_qc(path)
-    assert read_runs(tmp_path, "01")[path]["status"] == "failed"
+    assert read_results(tmp_path, "01")["sub-01_ses-a"]["status"] == "failed"
 
 
 def test_warnings_keep_their_codes_through_a_pickle_and_the_table(tmp_path):

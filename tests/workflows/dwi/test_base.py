@@ -69,28 +69,28 @@ def test_an_output_may_not_take_the_name_of_one_that_it_was_not_made_from():
 
 
 @pytest.fixture(scope="module")
-def run_and_recipe(tmp_path_factory):
+def planned(tmp_path_factory):
     tmp_path = tmp_path_factory.mktemp("opposed")
     bids = tiny(tmp_path / "bids", protocol="opposed")
     plan = make_plan(Settings(bids, tmp_path / "out", backend="builtin"))
     run = plan.runs[0]
-    return replace(run, check=replace(run.check, fitted=run.check.table.is_b0)), plan.recipe
+    return replace(run, check=replace(run.check, fitted=run.check.table.is_b0))
 
 
-def test_no_optional_input_is_misspelt(run_and_recipe):
+def test_no_optional_input_is_misspelt(planned):
     """Such an input would stay undefined without a word."""
     known = {*INPUTS, "partners"}  # from the denoiser that a group shares
     for step in STEPS.values():
         assert {word.rpartition("=")[2] for word in step.may_use.split()} <= known, step.name
-        options = step_options(step, *run_and_recipe, 1)
+        options = step_options(step, planned, 1)
         known |= set(sources_of(build_step(step, options), step.name))
 
 
-def test_no_option_is_misspelt(run_and_recipe):
+def test_no_option_is_misspelt(planned):
     """Such a parameter would keep its default without a word. These are files that a row has no use for."""
     unconnected = {"unwarp": {"matrices"}, "summary": {"whole_bval"}}
     unconnected["compare"] = {"whole_bval", "motion_tsv", "fod"}
     shared = [replace(step, builder=step.spans.builder) for step in STEPS.values() if step.spans]
     for step in [*STEPS.values(), *(step for step in shared if step.builder)]:
-        options = step_options(step, *run_and_recipe, 1)
+        options = step_options(step, planned, 1)
         assert keywords(step) - options.keys() == unconnected.get(step.name, set()), step.name

@@ -18,7 +18,7 @@ CLINICAL, LARGE = (128, 128, 60, 33), (145, 174, 145, 288)
 
 def runs_of(shape, count=1):
     steps = ("check", "denoise", "mask", "motion", "tensor", "csd", "evidence")
-    return [RunPlan(None, RunCheck("ok", shape=shape), "todo", steps=steps) for _ in range(count)]
+    return [RunPlan(None, RunCheck("ok", shape=shape), None, "todo", steps=steps) for _ in range(count)]
 
 
 def machine(nprocs, mem_gb):

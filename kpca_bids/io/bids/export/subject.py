@@ -21,7 +21,7 @@ from kpca_bids.io.bids.export.links import Renames, retarget, retarget_scans
 from kpca_bids.io.bids.export.series import export_denoised, export_magnitude, write_eddy_files
 from kpca_bids.io.bids.folders import ignored, is_unavailable
 from kpca_bids.io.bids.pairing import Inheritance, assemble_runs, stem_of
-from kpca_bids.io.bids.qc import Row, run_stem
+from kpca_bids.io.bids.qc import Row
 from kpca_bids.io.bids.results.current import OUT_OF_DATE, read_results
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import check_run
@@ -66,8 +66,7 @@ def holds_stale(bids_dir: Path, out_dir: Path, export_dir: Path, subject: str) -
 class _Export:
     def __init__(self, bids_dir: Path, out_dir: Path, export_dir: Path, subject: str) -> None:
         self._raw, self._out, self._root, self._subject = bids_dir, out_dir, export_dir, subject
-        rows = read_results(out_dir, subject, bids_dir, remember=True)
-        self.results = {run_stem(path): row for path, row in rows.items()}
+        self.results = read_results(out_dir, subject, bids_dir, remember=True)
         self.current: dict[str, Row] = {
             stem: row
             for stem, row in self.results.items()

@@ -3,12 +3,15 @@
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from kpca_bids.errors import InputError
+from kpca_bids.io.bids import names
 from kpca_bids.io.bids.folders import ignored, is_unavailable
 from kpca_bids.io.bids.pairing import Inheritance
-from kpca_bids.io.bids.qc import Row, read_runs, run_stem
+from kpca_bids.io.bids.qc import QC_SUFFIX, Row, read_qc
 from kpca_bids.io.bids.results.manifest import (
     Manifest,
     annex_key,
@@ -27,52 +30,79 @@ OUT_OF_DATE = "out_of_date"
 OUT_OF_DATE_WORDS = "Its results are out of date"
 
 
+@dataclass(frozen=True)
+class Result:
+    """What an output folder records of the run whose entities are `stem`."""
+
+    out_dir: Path
+    stem: str
+
+    @cached_property
+    def row(self) -> Row:
+        """Its QC table. One that is absent or cannot be read counts as that of a failed run."""
+        try:
+            return read_qc(names.qc(self.out_dir, self.stem))
+        except InputError as error:
+            return {"status": "failed", "cause": str(error)}
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether some call, with whatever settings, has completed the run."""
+        return bool(self.row["status"] == "done")
+
+    @cached_property
+    def manifest(self) -> Manifest:
+        """That of the result which the row records; if that is lost, of the last result, if there was one."""
+        manifest = read_manifest(self.out_dir, self.stem)
+        if manifest and (not self.is_whole or manifest.fingerprint == self.row.get("fingerprint")):
+            return manifest
+        return released_manifest(self.out_dir, self.stem, self.row)
+
+    def fingerprint_holds(self, bids_dir: Path) -> bool | None:
+        """Tell whether the inputs of an earlier release's result are as they were, if that can be told."""
+        if not self.manifest.sidecars:
+            return fingerprint_holds(bids_dir, self.out_dir, self.stem, self.row, self.manifest)
+        return None
+
+    def why_out_of_date(self, bids_dir: Path | None) -> str | None:
+        """Name an input or an own file of a completed run that no longer matches, if there is one.
+
+        A file that is only unavailable, as after ``datalad drop``, is taken to be as it was last seen.
+        """
+        manifest, last_seen = self.manifest, recall_hashes(self.out_dir, self.stem)
+        if bids_dir and manifest.inputs and _is_mounted(bids_dir):
+            if reason := next(_changed_inputs(bids_dir, manifest, last_seen), None):
+                return reason
+            if self.fingerprint_holds(bids_dir) is False and not unavailable_inputs(bids_dir, manifest):
+                return "its inputs do not match its fingerprint"
+        return next(_changed_files(self.out_dir, manifest), None)
+
+
+def stored_results(out_dir: Path, subject: str) -> list[Result]:
+    """List the runs of a subject (no ``sub-``) that have a QC table."""
+    folder = out_dir / f"sub-{subject}"
+    paths = [*folder.glob(f"dwi/sub-*{QC_SUFFIX}"), *folder.glob(f"ses-*/dwi/sub-*{QC_SUFFIX}")]
+    return [Result(out_dir, path.name.removesuffix(QC_SUFFIX)) for path in sorted(paths)]
+
+
 def read_results(
     out_dir: Path, subject: str, bids_dir: Path | None = None, *, remember: bool = False
-) -> dict[Path, Row]:
-    """The QC rows of a subject by path, in which only a current result has the status ``done``.
+) -> dict[str, Row]:
+    """The QC rows of a subject by run, in which only a current result has the status ``done``.
 
     Without `bids_dir`, only the results' own files are checked. `remember` notes the hashes in the logs.
     """
-    rows = read_runs(out_dir, subject)
-    done = {run_stem(path): row for path, row in rows.items() if row["status"] == "done"}
-    reasons = {stem: why_out_of_date(out_dir, stem, row, bids_dir, remember) for stem, row in done.items()}
-    for stem, row in done.items():
+    results = stored_results(out_dir, subject)
+    done = [result for result in results if result.is_whole]
+    reasons = {result.stem: result.why_out_of_date(bids_dir) for result in done}
+    for result in done:
+        if remember and bids_dir:
+            remember_hashes(bids_dir, out_dir, result.stem, result.manifest)
         # An earlier release's merged series has no hashes of its own.
-        parts = row["combined_runs"] if row.get("combined_runs") and not read_manifest(out_dir, stem) else ()
-        if reason := next(filter(None, map(reasons.get, [stem, *parts])), None):
-            row.update(status=OUT_OF_DATE, cause=f"{OUT_OF_DATE_WORDS}: {reason}.")
-    return rows
-
-
-def why_out_of_date(
-    out_dir: Path, stem: str, row: Row, bids_dir: Path | None, remember: bool = False
-) -> str | None:
-    """Name an input or an own file of a completed run that no longer matches, if there is one.
-
-    A file that is only unavailable, as after ``datalad drop``, is taken to be as it was last seen.
-    """
-    manifest, last_seen = manifest_of(out_dir, stem, row), recall_hashes(out_dir, stem)
-    reason = None
-    if bids_dir and manifest.inputs and _is_mounted(bids_dir):
-        reason = next(_changed_inputs(bids_dir, manifest, last_seen), None)
-        if (
-            not (reason or manifest.sidecars or unavailable_inputs(bids_dir, manifest))
-            and fingerprint_holds(bids_dir, out_dir, stem, row, manifest) is False
-        ):
-            reason = "its inputs do not match its fingerprint"
-    reason = reason or next(_changed_files(out_dir, manifest), None)
-    if remember and bids_dir:
-        remember_hashes(bids_dir, out_dir, stem, manifest)
-    return reason
-
-
-def manifest_of(out_dir: Path, stem: str, row: Row) -> Manifest:
-    """Give the manifest of the result that the QC `row` records; if that is lost, of the last result."""
-    manifest = read_manifest(out_dir, stem)
-    if manifest and (row.get("status") != "done" or manifest.fingerprint == row.get("fingerprint")):
-        return manifest
-    return released_manifest(out_dir, stem, row)
+        parts = () if result.manifest.sidecars else result.row.get("combined_runs") or ()
+        if reason := next(filter(None, map(reasons.get, [result.stem, *parts])), None):
+            result.row.update(status=OUT_OF_DATE, cause=f"{OUT_OF_DATE_WORDS}: {reason}.")
+    return {result.stem: result.row for result in results}
 
 
 def unavailable_inputs(bids_dir: Path, manifest: Manifest) -> list[Path]:

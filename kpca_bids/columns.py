@@ -2,15 +2,17 @@
 
 import re
 from dataclasses import dataclass
+from functools import partial
 
 
 @dataclass(frozen=True)
 class Column:
-    """A column's name for people, its meaning, and its unit if it has one."""
+    """A column's name for people, its meaning, its unit if it has one, and what its cells hold."""
 
     title: str
     description: str
     units: str = ""
+    kind: type = float
 
     def as_bids(self) -> dict[str, str]:
         """The entry of a BIDS JSON data dictionary."""
@@ -18,46 +20,47 @@ class Column:
         return entry | {"Units": self.units} if self.units else entry
 
 
+_Text, _List = partial(Column, kind=str), partial(Column, kind=list)
 _RESIDUALS = "of (raw − denoised) / σ over the brain's diffusion-weighted voxels"
 _CORRELATION = "Correlation of the noise in neighbouring voxels along the image's {} axis."
 _KEPT = "The share of white matter's signal at angular order {} that denoising kept: {}."
 
 _COLUMNS = {
-    "participant_id": Column("Subject", "The subject's label, with sub-."),
-    "session_id": Column("Session", "The session's label, with ses-."),
-    "run": Column("Run", "The entities that name the run's files."),
+    "participant_id": _Text("Subject", "The subject's label, with sub-."),
+    "session_id": _Text("Session", "The session's label, with ses-."),
+    "run": _Text("Run", "The entities that name the run's files."),
     "format_version": Column("Format version", "The version of this table's format."),
-    "status": Column("Status", "done, failed, skipped, out_of_date, or missing where no QC table was found."),
-    "cause": Column("Cause", "Why the run is not done."),
-    "fingerprint": Column("Fingerprint", "A hash of the run's inputs and settings."),
-    "settings": Column("Settings", "A hash of the settings that change results."),
-    "image_hash": Column("Image hash", "A hash of the raw image's file."),
-    "results_version": Column("Results version", "A hash that releases share if they give the same results."),
-    "method": Column("Method", "The denoiser."),
-    "backends": Column("Back ends", "The software that did each step."),
+    "status": _Text("Status", "done, failed, skipped, out_of_date, or missing where no QC table was found."),
+    "cause": _Text("Cause", "Why the run is not done."),
+    "fingerprint": _Text("Fingerprint", "A hash of the run's inputs and settings."),
+    "settings": _Text("Settings", "A hash of the settings that change results."),
+    "image_hash": _Text("Image hash", "A hash of the raw image's file."),
+    "results_version": _Text("Results version", "A hash that releases share if they give the same results."),
+    "method": _Text("Method", "The denoiser."),
+    "backends": _List("Back ends", "The software that did each step."),
     "stored_files": Column("Stored files", "The number of files written for the run."),
-    "warnings": Column("Warnings", "What the pipeline's steps warned of, separated by ' | '."),
-    "warning_codes": Column("Warning codes", "The code of each warning, in the same order."),
-    "warning_levels": Column("Warning levels", "warning, repaired or problem, for each warning in order."),
-    "run_verdict": Column(
+    "warnings": _List("Warnings", "What the pipeline's steps warned of, separated by ' | '."),
+    "warning_codes": _List("Warning codes", "The code of each warning, in the same order."),
+    "warning_levels": _List("Warning levels", "warning, repaired or problem, for each warning in order."),
+    "run_verdict": _Text(
         "Run verdict",
         "The whole run: sound (nothing was found), repaired (a fault of the input was mended), check (the "
         "results may be wrong), failed or skipped.",
     ),
-    "problems": Column("Problems", "The code of each reason for the run verdict check."),
-    "skipped_steps": Column("Skipped steps", "Each step that was left out, with its reason."),
-    "verdict": Column(
+    "problems": _List("Problems", "The code of each reason for the run verdict check."),
+    "skipped_steps": _List("Skipped steps", "Each step that was left out, with its reason."),
+    "verdict": _Text(
         "Verdict", "helped, little_effect, removed_signal, untested, merged, failed or skipped."
     ),
-    "flags": Column("Flags", "The kinds of warning that the metrics raised."),
-    "outlier_in": Column(
+    "flags": _List("Flags", "The kinds of warning that the metrics raised."),
+    "outlier_in": _List(
         "Outlier in",
         "The measures in which this run is far worse than its protocol's rest, or beyond a limit.",
     ),
-    "protocol": Column("Protocol", "The volumes, voxels and scanner. Runs are compared within a protocol."),
+    "protocol": _Text("Protocol", "The volumes, voxels and scanner. Runs are compared within a protocol."),
     "volumes": Column("Volumes", "The number of volumes."),
     "brain_voxels": Column("Brain voxels", "The number of voxels in the brain mask."),
-    "data_kind": Column("Kind of data", "magnitude, real (with negative values) or complex (with a phase)."),
+    "data_kind": _Text("Kind of data", "magnitude, real (with negative values) or complex (with a phase)."),
     "rician": Column("Rician correction", "1 if the noise floor was removed, else 0."),
     "noise_channels": Column(
         "Channels in the noise floor",
@@ -89,7 +92,7 @@ _COLUMNS = {
         "Crossings kept",
         "The share that denoising kept of a planted change: a crossing turned by 45°, in cubes of 27 voxels.",
     ),
-    "withheld": Column("Withheld figures", "Each figure that the scan cannot support, with the reason."),
+    "withheld": _List("Withheld figures", "Each figure that the scan cannot support, with the reason."),
     "snr_before": Column("SNR before", "The median in the brain of the mean raw signal over σ."),
     "snr_after": Column("SNR after", "SNR before, times SNR gain."),
     "snr_gain": Column(
@@ -112,7 +115,7 @@ _COLUMNS = {
     "recon_matrix": Column("Reconstructed matrix", "ReconMatrixPE, from the sidecar."),
     "nonfinite_voxels": Column("NaN voxels", "Voxels of the input that are NaN or infinite in any volume."),
     "dropped_slice_count": Column("Dropped slices", "The number of dropped or spiked slices."),
-    "dropped_slices": Column("Dropped slices, named", "Their volumes and slices, counting from 0."),
+    "dropped_slices": _List("Dropped slices, named", "Their volumes and slices, counting from 0."),
     "outlier_slices_percent": Column("Outlier slices", "Their share of the weighted volumes' slices.", "%"),
     "fd_mean": Column("Mean displacement", "The mean framewise displacement.", "mm"),
     "fd_max": Column("Largest step", "The largest framewise displacement.", "mm"),
@@ -120,7 +123,7 @@ _COLUMNS = {
     "eddy_mean": Column("Eddy distortion", "The weighted volumes' mean eddy-current distortion.", "mm"),
     "corrected_volumes": Column("Corrected volumes", "The number of volumes that registration moved."),
     "distortion_corrected": Column("Distortion corrected", "1 if susceptibility distortion was, else 0."),
-    "distortion_reason": Column("Distortion not corrected because", "Why it was not."),
+    "distortion_reason": _Text("Distortion not corrected because", "Why it was not."),
     "distortion_left": Column(
         "Mismatch left",
         "The share of the mismatch between the two encodings' weighted images that the field leaves. They "
@@ -148,19 +151,24 @@ _COLUMNS = {
     "phase_imaginary_to_magnitude": Column(
         "Imaginary noise ratio", "The noise in the imaginary part over that in the magnitude."
     ),
-    "combined_runs": Column(
+    "combined_runs": _List(
         "Merged runs", "The runs that this series consists of. Each has a row of its own."
     ),
     "run_displacement": Column(
         "Runs' displacement", "How far apart the anatomy lies in the merged runs, once corrected.", "voxels"
     ),
-    "repeats": Column("Repeats", "The other runs that went into the gold standard."),
+    "repeats": _List("Repeats", "The other runs that went into the gold standard."),
     "repeat_error": Column(
         "Error against repeats",
         "The denoised signal's NRMSE against the other repeats' mean, over the raw signal's. It includes the "
         "repeats' own noise.",
     ),
 }
+
+
+def kind_of(name: str) -> type:
+    """What a column holds. A comparison's table also names each row's arm and reference."""
+    return _COLUMNS[name].kind if name in _COLUMNS else str if name in ("arm", "reference") else float
 
 
 def describe(name: str) -> Column | None:
