@@ -53,7 +53,7 @@ def scans(paths: list[Path]) -> Iterator[tuple[str, Array, Array, Mask]]:
 
 
 def cell(pair: ScanPair) -> str:
-    metrics = assess(pair).metrics
+    metrics = assess(pair)
     star = "*" if judge(metrics).denoising == "removed_signal" else ""
     return f"{metrics.get('anatomy_index', float('nan')):.2f}{star} ({metrics['residual_sd']:.2f})"
 

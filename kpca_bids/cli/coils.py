@@ -1,14 +1,15 @@
 """The part of ``kpca-denoise`` that takes multi-coil data."""
 
 import argparse
-import sys
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from kpca_bids.errors import InputError, about
 from kpca_bids.io.coils import load_coil_scan
-from kpca_bids.io.images import save_like, voxel_size
 from kpca_bids.io.mif.scheme import read_scheme
-from kpca_bids.io.outputs import check_outputs
+
+if TYPE_CHECKING:
+    from kpca_bids.denoise import CoilResult
 
 _COIL_OPTIONS = ("kspace", "noise_scan", "covariance", "no_whitening", "keep_coils")
 _SERIES_OPTIONS = ("noise_in", "width", "rank")
@@ -35,58 +36,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--keep-coils", type=Path, metavar="OUT", help="the denoised coil images, complex")
 
 
-def refuse_options(args: argparse.Namespace) -> None:
-    """Refuse multi-coil options for a 4-D series, where they would do nothing."""
-    _refuse(args, _COIL_OPTIONS, "has no coil axis")
+def refuse_options(args: argparse.Namespace, has_coils: bool) -> None:
+    """Refuse the options that would do nothing for this kind of image."""
+    cause = "is multi-coil data" if has_coils else "has no coil axis"
+    for option in _SERIES_OPTIONS if has_coils else _COIL_OPTIONS:
+        if getattr(args, option):
+            flag = f"--{option.replace('_', '-')}"
+            raise InputError(f"{args.dwi} {cause}, so {flag} does not apply. Leave it out.")
 
 
-def run(args: argparse.Namespace) -> None:
-    """Denoise the 5-D image ``args.dwi``."""
+def run(args: argparse.Namespace, options: dict[str, Any]) -> "CoilResult":
+    """Denoise the 5-D image ``args.dwi``, with the `options` of `denoise`."""
     # Slow to import, and most scans have no coil axis.
     from kpca_bids.denoise.coils.joint import denoise_coils
 
-    _refuse(args, _SERIES_OPTIONS, "is multi-coil data")
-    check_outputs(
-        [args.out, args.noise, args.keep_coils],
-        [args.dwi, args.phase, args.imag, args.mask, args.noise_scan, args.covariance],
-        force=args.force,
-    )
     files = {
         name: getattr(args, name) for name in ("phase", "imag", "bval", "mask", "noise_scan", "covariance")
     }
     scan = load_coil_scan(args.dwi, **files, mem_gb=args.mem_gb)
     scheme = None if args.bval else read_scheme(scan.image, scan.coils.shape[3], args.b0_threshold)
     with about(args.dwi):
-        result = denoise_coils(
+        return denoise_coils(
             scan.coils,
             scheme.bvals if scheme else scan.bvals,
             kspace=args.kspace,
             covariance=scan.covariance,
             noise_scan=scan.noise_scan,
             whiten=not args.no_whitening,
-            method=args.method,
-            noise_method=args.noise_method,
-            rician=args.rician,
             mask=scan.mask,
-            patch_size=args.patch_size,
-            voxel_size=voxel_size(scan.image),
-            b0_threshold=args.b0_threshold,
-            seed=args.random_seed,
-            nthreads=args.nthreads,
-            mem_gb=args.mem_gb,
-            progress=not args.quiet,
-            overwrite=True,
+            **options,
         )
-    for warning in result.warnings:
-        print(f"kpca-denoise: warning: {warning}", file=sys.stderr)
-    for path, values in (args.noise, result.sigma), (args.keep_coils, result.coils), (args.out, result.data):
-        if path:
-            save_like(path, values, scan.image, args.mif_keys)
-
-
-def _refuse(args: argparse.Namespace, options: tuple[str, ...], cause: str) -> None:
-    for option in options:
-        if getattr(args, option):
-            raise InputError(
-                f"{args.dwi} {cause}, so --{option.replace('_', '-')} does not apply. Leave it out."
-            )

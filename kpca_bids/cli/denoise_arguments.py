@@ -6,11 +6,8 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from kpca_bids import __version__
 from kpca_bids.cli import coils, dwidenoise
-from kpca_bids.cli.options import at_least, three_sizes
-from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.denoise import METHODS, NOISE_METHODS
+from kpca_bids.cli.options import add_denoiser_options, at_least, new_parser, three_sizes
 
 
 def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
@@ -21,6 +18,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     args.quiet = args.quiet or bool(os.environ.get("MRTRIX_QUIET"))
     if args.nthreads is None and os.environ.get("MRTRIX_NTHREADS", "").isdecimal():
         args.nthreads = int(os.environ["MRTRIX_NTHREADS"])
+    if args.noise_in and args.noise_method:
+        parser.error("--noise-in and --noise-method both choose the noise map: give one")
     if args.extent and args.patch_size:
         parser.error("-extent and --patch-size set the same thing: give one")
     args.patch_size = args.patch_size and three_sizes(args.patch_size)
@@ -31,18 +30,15 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
 
 # fmt: off
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="kpca-denoise",
+    parser = new_parser(
+        "kpca-denoise",
+        "Remove thermal noise from one diffusion MRI series. Run it before any step that interpolates it.",
         usage="%(prog)s [options] DWI OUT",
-        description="Remove thermal noise from one diffusion MRI series. Run it before any step that "
-        "interpolates the image.",
         epilog="Exit status: 0 done, 1 failed, 2 the call or its input was refused.",
-        allow_abbrev=False,
     )
     parser.add_argument("dwi", type=Path, metavar="DWI",
                         help="4-D, real or complex, or 5-D with coils: .nii, .nii.gz, .mif or .mif.gz")
     parser.add_argument("out", type=Path, metavar="OUT", help="the denoised series, in any of those formats")
-    parser.add_argument("--version", action="version", version=f"kpca-denoise {__version__}")
 
     inputs = parser.add_argument_group("other inputs")
     inputs.add_argument("--bval", type=Path, metavar="FILE",
@@ -55,21 +51,9 @@ def _parser() -> argparse.ArgumentParser:
     partner.add_argument("--imag", type=Path, metavar="FILE",
                          help="the imaginary part, where DWI is the real part")
 
-    method = parser.add_argument_group("denoising")
-    method.add_argument("--method", choices=METHODS, default="kpca", help="the denoiser (default: kpca)")
-    noise = method.add_mutually_exclusive_group()
-    noise.add_argument("--noise-method", choices=NOISE_METHODS,
-                       help="how to map the noise (default: the denoiser's own)")
-    noise.add_argument("--noise-in", type=Path, metavar="FILE",
-                       help="your own map of the noise's standard deviation")
-    method.add_argument("--patch-size", type=at_least(1), nargs="+", metavar="N",
-                        help="one size in voxels, or three (default: follows from the data)")
-    method.add_argument("--rician", action="store_true",
-                        help="remove the noise floor's bias from magnitude data")
-    method.add_argument("--b0-threshold", type=at_least(0, float), default=B0_THRESHOLD, metavar="B",
-                        help=f"b-values up to this count as b=0 (default: {B0_THRESHOLD:g})")
-    method.add_argument("--random-seed", type=at_least(0), default=0, metavar="N",
-                        help="seed of the random numbers (default: 0)")
+    add = parser.add_argument_group("denoising").add_argument
+    add_denoiser_options(add)
+    add("--noise-in", type=Path, metavar="FILE", help="your own map of the noise's standard deviation")
 
     add = parser.add_argument_group("other outputs").add_argument
     add("--noise", type=Path, metavar="OUT", help="the noise's standard deviation, per real channel")

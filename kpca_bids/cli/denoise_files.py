@@ -17,7 +17,7 @@ from kpca_bids.audit import audit
 from kpca_bids.audit.axis import slice_axis
 from kpca_bids.audit.wrapped import find_wrap
 from kpca_bids.cli import coils, dwidenoise
-from kpca_bids.denoise import denoise
+from kpca_bids.denoise import DenoiseResult, denoise
 from kpca_bids.denoise.patches.shapes import CUBE
 from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError, about
@@ -45,11 +45,11 @@ def denoise_files(args: argparse.Namespace) -> None:
 
 def _denoise_image(args: argparse.Namespace) -> None:
     image = open_image(args.dwi)
-    check_outputs(
-        [args.out, args.noise, args.width, args.rank],
-        [args.dwi, args.phase, args.imag, args.mask, args.noise_in],
-        force=args.force,
-    )
+    outputs = {"sigma": args.noise, "width": args.width, "rank": args.rank, "coils": args.keep_coils}
+    # The series goes last, so that its presence vouches for the maps.
+    outputs["data"] = args.out
+    inputs = [args.dwi, args.phase, args.imag, args.mask, args.noise_in, args.noise_scan, args.covariance]
+    check_outputs(outputs.values(), inputs, force=args.force)
     args.nthreads = available_cpus() if args.nthreads is None else max(args.nthreads, 1)
     args.mif_keys = (("command_history", f"{args.command}  (version={__version__})"),)
     if args.extent:  # MRtrix turns every image's axes to the nearest of right, front and up
@@ -61,14 +61,21 @@ def _denoise_image(args: argparse.Namespace) -> None:
         args.embeds_table = bool(args.bvec) or not args.dwi.name.lower().endswith(MIF_SUFFIXES)
         args.bval = args.bval or _beside(args.dwi, ".bval")
         args.bvec = args.bvec or _beside(args.dwi, ".bvec")
-    if sum(size > 1 for size in image.shape[3:]) > 1:
-        coils.run(args)
-    else:
-        coils.refuse_options(args)
-        _denoise_series(args, image)
+    coils.refuse_options(args, has_coils := sum(size > 1 for size in image.shape[3:]) > 1)
+    result = coils.run(args, _options(args, image)) if has_coils else _denoise_series(args, image)
+    _warn(result.warnings)
+    for name, path in outputs.items():
+        if path:
+            save_like(path, getattr(result, name), image, args.mif_keys)
 
 
-def _denoise_series(args: argparse.Namespace, image: Image) -> None:
+def _options(args: argparse.Namespace, image: Image) -> dict[str, Any]:
+    names = ("method", "noise_method", "patch_size", "b0_threshold", "rician", "seed", "nthreads", "mem_gb")
+    given = {name: getattr(args, name) for name in names}
+    return given | {"voxel_size": voxel_size(image), "progress": not args.quiet, "overwrite": True}
+
+
+def _denoise_series(args: argparse.Namespace, image: Image) -> DenoiseResult:
     table = _read_table(args, image)
     if args.bval and args.bvec and args.embeds_table:
         args.mif_keys += scheme_keys(read_bvals(args.bval), read_bvecs(args.bvec), image)
@@ -78,32 +85,9 @@ def _denoise_series(args: argparse.Namespace, image: Image) -> None:
         _note(args, "the input is complex; the output is real, and the noise map is per real channel")
     _warn(geometry_warnings(args.dwi))
     data, table, set_aside, axis = _load_audited(args, table, image)
+    bvals, options = table.bvals if table else None, _options(args, image)
     with about(args.dwi):
-        result = denoise(
-            data,
-            table.bvals if table else None,
-            method=args.method,
-            sigma=sigma,
-            noise_method=args.noise_method,
-            mask=mask,
-            patch_size=args.patch_size,
-            voxel_size=voxel_size(image),
-            b0_threshold=args.b0_threshold,
-            exclude=set_aside,
-            rician=args.rician,
-            seed=args.random_seed,
-            nthreads=args.nthreads,
-            mem_gb=args.mem_gb,
-            progress=sys.stderr.isatty() and not args.quiet,
-            overwrite=True,
-            slice_axis=axis,
-        )
-    _warn(result.warnings)
-    # The series goes last, so that its presence vouches for the maps.
-    maps = (args.noise, result.sigma), (args.width, result.width), (args.rank, result.rank)
-    for path, values in (*maps, (args.out, result.data)):
-        if path and values is not None:
-            save_like(path, values, image, args.mif_keys)
+        return denoise(data, bvals, sigma=sigma, mask=mask, exclude=set_aside, slice_axis=axis, **options)
 
 
 def _read_table(args: argparse.Namespace, image: Image) -> GradientTable | None:

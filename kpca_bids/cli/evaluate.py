@@ -4,9 +4,8 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from kpca_bids import __version__
 from kpca_bids.cli.exit_status import exit_status
-from kpca_bids.cli.options import at_least
+from kpca_bids.cli.options import at_least, new_parser
 from kpca_bids.defaults import B0_THRESHOLD
 
 
@@ -24,8 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 # fmt: off
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="kpca-evaluate", allow_abbrev=False,
+    parser = new_parser(
+        prog="kpca-evaluate",
         description="Measure how much noise a denoiser removes from your scan and how much signal it keeps. "
                     "No repeat is needed. It prints one table, with the default of kpca-denoise first.",
     )
@@ -41,6 +40,5 @@ def _parser() -> argparse.ArgumentParser:
     add("--b0-threshold", type=at_least(0, float), default=B0_THRESHOLD, metavar="B",
         help="the highest b-value that counts as b=0 (default: %(default)g)")
     add("--nthreads", type=at_least(1), metavar="N", help="for our denoiser (default: all allowed)")
-    add("--version", action="version", version=f"kpca-evaluate {__version__}")
     return parser
 # fmt: on

@@ -6,9 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from kpca_bids import __version__
 from kpca_bids.cli.exit_status import exit_status
-from kpca_bids.cli.options import at_least
+from kpca_bids.cli.options import at_least, new_parser
 from kpca_bids.cli.phantom_dataset import DEMO_SHAPE, KINDS, write_phantom_dataset
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.phantom.protocols import PROTOCOLS
@@ -67,12 +66,10 @@ def _shell(text: str) -> tuple[int, int]:
 
 # fmt: off
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = new_parser(
         prog="kpca-phantom", description="Write a synthetic diffusion MRI dataset in BIDS, with its truth.",
-        allow_abbrev=False,
     )
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="a new or empty folder")
-    parser.add_argument("--version", action="version", version=f"kpca-phantom {__version__}")
 
     add = parser.add_argument_group("dataset").add_argument
     add("--kind", choices=KINDS, default="magnitude", help="how the data is stored (default: magnitude)")

@@ -6,9 +6,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from kpca_bids import __version__
 from kpca_bids.cli.exit_status import exit_status
-from kpca_bids.cli.options import at_least
+from kpca_bids.cli.options import at_least, new_parser
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.simulation.experiment import Design, simulate
 from kpca_bids.io.outputs import check_writable
@@ -47,12 +46,11 @@ def _design(args: argparse.Namespace) -> Design:
 
 # fmt: off
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="kpca-simulate", allow_abbrev=False,
+    parser = new_parser(
+        prog="kpca-simulate",
         description="Compare the published kernel PCA with MP-PCA on simulated patches of 125 tensors.",
     )
     parser.add_argument("out_dir", type=Path, metavar="OUT_DIR", help="for the table and the bar plots")
-    parser.add_argument("--version", action="version", version=f"kpca-simulate {__version__}")
 
     add = parser.add_argument_group("the paper's grid").add_argument
     add("--directions", type=at_least(6), nargs="+", metavar="M", help="(default: 32 64 128)")

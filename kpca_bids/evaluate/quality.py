@@ -1,16 +1,15 @@
 """A run's metrics, as the cells of its QC table. `columns` says what each one means."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.evaluate.pair import ScanPair
-from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
+from kpca_bids.evaluate.residuals import anatomy_test, residual_moments
 from kpca_bids.evaluate.row_findings import shells_of
-from kpca_bids.evaluate.snr import median_snr, shell_gains
+from kpca_bids.evaluate.snr import shell_gains
 from kpca_bids.io.gradients import GradientTable
 
 #: From the maps' mm²/s to the tables' µm²/ms.
@@ -20,25 +19,13 @@ _VOXELS_TO_CORRELATE = 20_000  # half of these settle a correlation to 0.01
 _SCANNER_FIELDS = ("Manufacturer", "ManufacturersModelName")
 
 
-@dataclass(frozen=True)
-class Quality:
-    """The metrics, and the `residual_density` that the report draws: None if the brain holds no noise."""
-
-    metrics: dict[str, Any]
-    density: tuple[Array, Array] | None = None
-
-
-def assess(pair: ScanPair) -> Quality:
+def assess(pair: ScanPair) -> dict[str, Any]:
     """Measure what denoising did to a scan."""
-    metrics: dict[str, Any] = {
-        "volumes": len(pair.shells),
-        "brain_voxels": int(pair.mask.sum()),
-    }
+    metrics: dict[str, Any] = {"volumes": len(pair.shells), "brain_voxels": int(pair.mask.sum())}
     if not pair.valid.any():
-        return Quality(metrics)
+        return metrics
 
-    signal, residuals = pair.sample
-    weighted = pair.weighted
+    signal, weighted = pair.sample[0], pair.weighted
     gains = shell_gains(pair.raw, pair.denoised, pair.valid, pair.shell_volumes)
     gain = float(np.mean([gains[int(b)] for b in np.unique(pair.shells[weighted])]))
     metrics["data_kind"] = "real" if np.mean(signal < 0) > _NEGATIVE_SHARE_OF_REAL_DATA else "magnitude"
@@ -46,8 +33,7 @@ def assess(pair: ScanPair) -> Quality:
     metrics |= _snr_cells("", signal[:, weighted], gain)
     for b, volumes in pair.shell_volumes.items():
         metrics |= _snr_cells(f"_b{b}", signal[:, volumes], gains[b])
-    metrics |= residual_cells(pair)
-    return Quality(metrics, residual_density(residuals[:, weighted]))
+    return metrics | residual_cells(pair)
 
 
 def residual_cells(pair: ScanPair) -> dict[str, float]:
@@ -133,6 +119,6 @@ def phase_metrics(parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _snr_cells(suffix: str, signal: Array, gain: float) -> dict[str, float]:
-    snr = median_snr(signal)
+    snr = float(np.median(signal.mean(axis=1)))
     cells = {"snr_before": snr, "snr_after": snr * gain, "snr_gain": gain}
     return {name + suffix: value for name, value in cells.items() if np.isfinite(value)}

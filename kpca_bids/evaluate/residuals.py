@@ -32,12 +32,6 @@ def residual_moments(residuals: Array) -> dict[str, float]:
     return moments
 
 
-def residual_density(residuals: Array) -> tuple[Array, Array]:
-    """Bin centres from −5 to 5, and the density there. Values outside count towards the total."""
-    counts, edges = np.histogram(residuals, bins=50, range=(-5, 5))
-    return (edges[1:] + edges[:-1]) / 2, counts / (residuals.size * (edges[1] - edges[0]))
-
-
 def anatomy_test(signal: Array, residuals: Array) -> AnatomyTest | None:
     """Compare what was removed along the scan's own contrasts with what was removed elsewhere.
 

@@ -36,11 +36,6 @@ def shell_gains(
     return gains
 
 
-def median_snr(signal_over_sigma: Array) -> float:
-    """The median over voxels of the mean over volumes, for (N, M) values."""
-    return float(np.median(signal_over_sigma.mean(axis=1)))
-
-
 def _roughness(volume: Array, valid: Mask) -> Array:
     """How far each valid voxel is from its local mean, or 0 where that is mere rounding."""
     mean = box_mean(volume, valid, MEAN_WINDOW)[0][valid]

@@ -49,7 +49,7 @@ def gives(outputs: str, *, cached: bool = True) -> Callable[[_Function], _Functi
         def define(name: str, *bases: type, **members: Any) -> type:
             # Nipype pickles both classes, which works only under the names that lead to them.
             place = {"__module__": function.__module__, "__qualname__": f"{function.__name__}.{name}"}
-            return type(name, bases, members | place)
+            return type(function.__name__, bases, members | place)
 
         inputs = {name: _trait(one) for name, one in parameters(function).items() if name != "nthreads"}
         function.Inputs = define("Inputs", DynamicTraitedSpec, ThreadedInputSpec, **inputs)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from kpca_bids.arrays import Array
 from kpca_bids.correct.motion.head_motion import head_motion
 from kpca_bids.correct.motion.motion import estimate_motion
 from kpca_bids.correct.resampling import resample_series, unwarp_mask
@@ -16,7 +15,7 @@ from kpca_bids.interfaces.external.fsl import flirt_affine, write_matrices
 from kpca_bids.interfaces.function import gives
 from kpca_bids.interfaces.resampling import Distortion, read_correction
 from kpca_bids.interfaces.scan import InputMask, InputScan, grid_of, refuse
-from kpca_bids.io.atomic import write_text
+from kpca_bids.io.bids.qc import write_table
 from kpca_bids.models.requirements import motion_skip_reason
 
 _AXES = {"i": 0, "j": 1, "k": 2}
@@ -53,9 +52,11 @@ def register_volumes(
     motion = head_motion(found.measured, found.reference, table, grid, brain, axis)
     corrected = (found.applied != np.eye(4)).any(axis=(1, 2))
     columns = motion.columns | {"corrected": corrected.astype(int)} | motion.distances
+    rows = zip(*(values.round(6) + 0 for values in columns.values()), strict=True)
+    write_table(Path("motion.tsv"), (dict(zip(columns, row, strict=True)) for row in rows))
     return {
         "matrices": write_matrices(Path.cwd(), found.applied, grid, grid),
-        "motion_tsv": _write_motion(columns),
+        "motion_tsv": here("motion.tsv"),
         "warnings": found.warnings,
         "metrics": {
             "eddy_mean": float(columns["eddy_displacement"][~table.is_b0].mean()),
@@ -74,14 +75,3 @@ def register_volumes(
             "StillVolumes": motion.still.tolist(),
         },
     }
-
-
-def _write_motion(columns: dict[str, Array]) -> str:
-    def spell(value: np.number) -> str:
-        if isinstance(value, np.integer):
-            return str(value)
-        return "n/a" if np.isnan(value) else f"{round(float(value), 6) + 0.0:.6f}"
-
-    rows = [list(map(spell, row)) for row in zip(*columns.values(), strict=True)]
-    write_text("motion.tsv", "".join("\t".join(row) + "\n" for row in [list(columns), *rows]))
-    return here("motion.tsv")

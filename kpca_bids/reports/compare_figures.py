@@ -67,14 +67,14 @@ def angle_figure(
     arms: Mapping[str, Arm], kappas: Mapping[str, Array], reference: Arm | None, white_matter: Mask
 ) -> Figure:
     """The distributions of κ and, with a reference, of the angular error."""
-    lines = [_density(label, kappa, 0, 1) for label, kappa in kappas.items()]
+    lines = [Line.density(label, kappa, 30, 0, 1) for label, kappa in kappas.items()]
     charts = [Chart("coherence κ", "density in white matter", lines)]
     if reference:
         wanted = reference.maps["peaks"]
         errors = {
             label: angular_errors(arm.maps["peaks"], wanted, white_matter) for label, arm in arms.items()
         }
-        lines = [_density(label, angles, 0, 60) for label, angles in errors.items()]
+        lines = [Line.density(label, angles, 30, 0, 60) for label, angles in errors.items()]
         charts.append(Chart("angular error against the other repeats (degrees)", "density (1/degree)", lines))
     return Figure(
         "Comparison: fibre directions",
@@ -92,11 +92,3 @@ def _side_by_side(
     scale = Scale(0, upper_level(next(iter(images.values()))[brain]), unit, colours)
     panels = [slicer.middle(image, scale, label) for label, image in images.items()]
     return Strip(title, panels, scale, large=True)
-
-
-def _density(label: str, values: Array, low: float, high: float) -> Line:
-    values = values[np.isfinite(values)]
-    counts, edges = np.histogram(values, 30, (low, high))
-    return Line.through(
-        label, (edges[1:] + edges[:-1]) / 2, counts / max(len(values), 1) / (edges[1] - edges[0])
-    )

@@ -88,6 +88,13 @@ class Line:
         xs, ys = ([float(f"{value:.4g}") for value in values[finite]] for values in (x, y))
         return cls(label, xs, ys, reference, dots)
 
+    @classmethod
+    def density(cls, label: str, values: Array, bins: int, low: float, high: float) -> "Line":
+        """The density of the finite `values` from `low` to `high`. Those outside count towards the total."""
+        values = values[np.isfinite(values)]
+        counts, edges = np.histogram(values, bins, (low, high))
+        return cls.through(label, (edges[1:] + edges[:-1]) / 2, counts / max(len(values), 1) / np.diff(edges))
+
 
 @dataclass(frozen=True)
 class Chart:

@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kpca_bids.arrays import Array
 from kpca_bids.evaluate.pair import ScanPair
-from kpca_bids.evaluate.quality import Quality
 from kpca_bids.reports.figure import Chart, Figure, Line, Scale, Stack, Strip
 from kpca_bids.reports.slices import SIGNAL_UNIT, Slicer, upper_level
 from kpca_bids.voxels import scatter
@@ -15,11 +13,11 @@ RESIDUAL_SCALE = Scale(-3, 3, "σ")
 _MOST_SLICES, _PIXELS_A_STACK = 9, 100_000
 
 
-def denoising_figures(pair: ScanPair, quality: Quality, slicer: Slicer) -> list[Figure]:
+def denoising_figures(pair: ScanPair, slicer: Slicer) -> list[Figure]:
     """Before and after; and the residuals and noise map, unless there was no noise to measure."""
     figures = [_before_and_after(pair, slicer)]
-    if quality.density:
-        figures += [_residuals(pair, quality.density, slicer), _noise_map(pair, slicer)]
+    if pair.valid.any():
+        figures += [_residuals(pair, slicer), _noise_map(pair, slicer)]
     return figures
 
 
@@ -52,7 +50,7 @@ def _example_volume(pair: ScanPair, shell: int) -> int:
     return int(volumes[len(volumes) // 2])
 
 
-def _residuals(pair: ScanPair, density: tuple[Array, Array], slicer: Slicer) -> Figure:
+def _residuals(pair: ScanPair, slicer: Slicer) -> Figure:
     shell = max(pair.shell_volumes)
     example, volumes = _example_volume(pair, shell), np.flatnonzero(pair.weighted)
     shown = slicer.on_centre_cuts(np.ones_like(pair.mask))
@@ -64,9 +62,10 @@ def _residuals(pair: ScanPair, density: tuple[Array, Array], slicer: Slicer) -> 
         f"Volume {pair.numbers[example]} (b={shell})": pair.residual(example),
         "All weighted volumes, pooled": pooled,
     }
-    x, measured = density
+    measured = Line.density("residuals", pair.sample[1][:, pair.weighted], 50, -5, 5)
+    x = np.array(measured.x)
     lines = [
-        Line.through("residuals", x, measured),
+        measured,
         Line.through("unit Gaussian", x, np.exp(-(x**2) / 2) / (2 * np.pi) ** 0.5, reference=True),
     ]
     return Figure(

@@ -1,6 +1,6 @@
 """The simulation's table and bar plots."""
 
-import json
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 
 from kpca_bids import __version__
 from kpca_bids.evaluate.simulation.experiment import ARMS, QUANTITIES, CellResult, Design
-from kpca_bids.io.atomic import atomic_path, write_text
+from kpca_bids.io.atomic import atomic_path, write_json
+from kpca_bids.io.bids.qc import Row, write_table
 
 FORMAT_VERSION = 1
 _PLOTTED = {"signal": "Signal", "fa": "FA", "md": "MD"}
@@ -42,31 +43,18 @@ def write_simulation(out_dir: Path, design: Design, outcomes: list[CellResult]) 
     for name in QUANTITIES:
         columns[f"{name}_nrmse"] = f"Normalised root-mean-square error, in percent, of {_ERRORS[name]}."
         columns[f"{name}_se"] = f"The standard error of {name}_nrmse."
-    record = {
-        "FormatVersion": FORMAT_VERSION,
-        "Version": __version__,
-        "Design": asdict(design),
-        "Columns": columns,
-    }
-    write_text(out_dir / "simulation.json", json.dumps(record, indent=2, ensure_ascii=False) + "\n")
-    rows = [list(columns), *(row for outcome in outcomes for row in _rows(outcome))]
-    table = out_dir / "simulation.tsv"
-    write_text(table, "".join("\t".join(row) + "\n" for row in rows))
+    record = {"FormatVersion": FORMAT_VERSION, "Version": __version__, "Design": asdict(design)}
+    write_json(out_dir / "simulation.json", record | {"Columns": columns})
+    write_table(table := out_dir / "simulation.tsv", (row for outcome in outcomes for row in _rows(outcome)))
     return table
 
 
-def _rows(outcome: CellResult) -> list[list[str]]:
-    cell = [f"{value:g}" for value in asdict(outcome.cell).values()]
-    errors = np.stack([outcome.nrmse, outcome.standard_error], axis=-1).reshape(len(ARMS), -1)
-    return [
-        [
-            *cell,
-            f"{outcome.snr_dwi:.2f}",
-            arm,
-            *("n/a" if np.isnan(value) else f"{value:.3f}" for value in values),
-        ]
-        for arm, values in zip(ARMS, errors, strict=True)
-    ]
+def _rows(outcome: CellResult) -> Iterator[Row]:
+    for arm, errors, spreads in zip(ARMS, outcome.nrmse, outcome.standard_error, strict=True):
+        row = asdict(outcome.cell) | {"snr_dwi": round(outcome.snr_dwi, 2), "method": arm}
+        for name, error, spread in zip(QUANTITIES, errors.round(3), spreads.round(3), strict=True):
+            row |= {f"{name}_nrmse": error, f"{name}_se": spread}
+        yield row
 
 
 def summary(outcomes: list[CellResult]) -> str:

@@ -37,7 +37,7 @@ def test_snr_gain_and_residuals_of_a_known_denoiser():
         **{"snr_after_b0": 160, "snr_after_b1000": 80, "snr_after_b2000": 32, "snr_after": 56},
         **{"snr_gain_b0": 4, "snr_gain_b2000": 4, "snr_gain": 4, "sigma": SIGMA, "residual_sd": 0.75},
     }
-    metrics = assess(flat_pair()).metrics
+    metrics = assess(flat_pair())
     assert {name: metrics[name] for name in expected} == pytest.approx(expected, rel=0.01)
     assert metrics["residual_mean"] == pytest.approx(0, abs=0.01)
     assert metrics["anatomy_index"] == pytest.approx(1, abs=0.08)
@@ -46,7 +46,7 @@ def test_snr_gain_and_residuals_of_a_known_denoiser():
 def test_residuals_are_in_units_of_each_volumes_own_noise():
     pair, scales = flat_pair(), np.repeat([1.0, 3.0], [8, 6])
     raw, denoised = (LEVELS + scales * (image - LEVELS) for image in (pair.raw, pair.denoised))
-    metrics = assess(flat_pair(raw=raw, denoised=denoised, scales=scales)).metrics
+    metrics = assess(flat_pair(raw=raw, denoised=denoised, scales=scales))
     assert (metrics["snr_before_b2000"], metrics["residual_sd"]) == pytest.approx((8 / 3, 0.75), rel=0.01)
 
 
@@ -55,7 +55,7 @@ def test_nan_and_zeroed_voxels_are_counted_and_move_nothing():
     pair.raw[3, 3, 3, 4] = pair.raw[3, 3, 3, 5] = pair.raw[9, 9, 9, 0] = np.nan
     pair.raw[5, 5, 5, 1] = np.inf
     pair.raw[:2] = pair.denoised[:2] = 0
-    metrics = assess(pair).metrics
+    metrics = assess(pair)
     assert count_nonfinite_voxels(pair.raw) == 3
     assert (metrics["snr_gain"], metrics["residual_sd"]) == pytest.approx((4, 0.75), rel=0.01)
 
@@ -64,20 +64,20 @@ def test_removing_the_noise_floor_is_not_taken_for_lost_signal():
     real, imaginary = np.random.default_rng(0).standard_normal((2, *SHAPE, len(SHELLS)), np.float32)
     truth = np.full_like(real, SIGMA)
     raw = np.hypot(truth + SIGMA * real, SIGMA * imaginary)
-    plain, corrected = (assess(flat_pair(raw=raw, denoised=truth, rician=on)).metrics for on in (False, True))
+    plain, corrected = (assess(flat_pair(raw=raw, denoised=truth, rician=on)) for on in (False, True))
     assert plain["residual_mean"] == pytest.approx(0.55, abs=0.01)
     assert corrected["residual_mean"] == pytest.approx(0, abs=0.01)
 
 
 def test_negative_values_mark_real_valued_data():
     pair = flat_pair()
-    assert assess(pair).metrics["data_kind"] == "magnitude"
-    assert assess(flat_pair(raw=pair.raw - 35)).metrics["data_kind"] == "real"
+    assert assess(pair)["data_kind"] == "magnitude"
+    assert assess(flat_pair(raw=pair.raw - 35))["data_kind"] == "real"
 
 
 @pytest.mark.parametrize("changes", [{"sigma": np.zeros(SHAPE)}, {"mask": np.zeros(SHAPE, dtype=bool)}])
 def test_without_noise_or_brain_there_is_no_snr(changes):
-    assert "snr_before" not in assess(flat_pair(**changes)).metrics
+    assert "snr_before" not in assess(flat_pair(**changes))
 
 
 def test_the_box_holds_the_brain_with_a_margin():

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from kpca_bids.denoise.noise.rician import expected_magnitude
-from kpca_bids.evaluate.residuals import anatomy_test, residual_density, residual_moments
+from kpca_bids.evaluate.residuals import anatomy_test, residual_moments
+from kpca_bids.reports.figure import Line
 
 VOXELS, VOLUMES = 20_000, 30
 
@@ -18,7 +19,8 @@ def test_moments_of_an_exponential_distribution(rng):
 
 
 def test_the_density_of_gaussian_residuals_is_the_gaussian(rng):
-    x, density = residual_density(rng.standard_normal(1_000_000))
+    line = Line.density("", rng.standard_normal(1_000_000), 50, -5, 5)
+    x, density = np.array(line.x), np.array(line.y)
     np.testing.assert_allclose(density, np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi), atol=0.004)
 
 

@@ -32,7 +32,7 @@ def check_denoiser_passes_and_blurs_do_not(data, shells, mask):
     result = denoise(data, shells, nthreads=1)
 
     def cells(denoised):
-        return verdict_cells(assess(ScanPair(data, denoised, result.sigma, mask, shells)).metrics)
+        return verdict_cells(assess(ScanPair(data, denoised, result.sigma, mask, shells)))
 
     assert cells(result.data)["verdict"] == "helped"
     for width in (0.5, 1.5, (0.8, 0.8, 0)):

@@ -51,7 +51,7 @@ def test_the_metrics_are_the_known_ones_and_all_in_the_dictionary(measured):
     assert [name for name in measured.metrics if not describe(name)] == []
 
 
-@pytest.mark.parametrize("fitted", [[], [True] * 13 + [False] * 5])
+@pytest.mark.parametrize("fitted", [None, [True] * 13 + [False] * 5])
 def test_the_raw_maps_are_those_of_the_same_fit(tmp_path, fitted):
     phantom = make_phantom((16, 18, 10), shells={1000: 16}, b0_count=2)
     chosen = np.array(fitted) if fitted else slice(None)

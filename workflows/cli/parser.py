@@ -3,12 +3,10 @@
 import argparse
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
-from kpca_bids import __version__
-from kpca_bids.cli.options import at_least, three_sizes
-from kpca_bids.denoise import METHODS, NOISE_METHODS
+from kpca_bids.cli.options import Add, add_denoiser_options, at_least, new_parser, three_sizes
 from kpca_bids.errors import InputError
 from kpca_bids.resources import available_cpus, available_memory_gb
 
@@ -34,18 +32,16 @@ def parse_settings(argv: Sequence[str] | None = None) -> Settings:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="kpca-bids",
-        description="Denoise the diffusion MRI of a BIDS dataset with kernel PCA, correct it for motion, "
-        "fit tensors and fibre orientations, and report on the result.",
+    parser = new_parser(
+        "kpca-bids",
+        "Denoise the diffusion MRI of a BIDS dataset with kernel PCA, correct it for motion, fit tensors and "
+        "fibre orientations, and report on the result.",
         epilog="Exit status: 0 done, 1 a run failed, 2 the call or its input was refused.",
         argument_default=argparse.SUPPRESS,
-        allow_abbrev=False,
     )
     parser.add_argument("bids_dir", type=_path, help="the BIDS dataset, which is only read")
     parser.add_argument("out_dir", type=_path, help="where derivatives and reports go")
     parser.add_argument("level", choices=("participant", "group"), help="process runs, or summarise them")
-    parser.add_argument("--version", action="version", version=f"kpca-bids {__version__}")
     for title, fill in (
         ("choosing runs", _add_selection),
         ("denoising", _add_denoising),
@@ -57,12 +53,9 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-_Add = Callable[..., argparse.Action]
-
-
 # One option a statement reads better as a table than the formatter's one argument a line.
 # fmt: off
-def _add_selection(add: _Add) -> None:
+def _add_selection(add: Add) -> None:
     add("--participant-label", "--participant_label", dest="participants", nargs="+", action="extend",
         metavar="LABEL", help="subjects, as 01 or sub-01 (default: all)")
     add("--session-label", "--session_label", dest="sessions", nargs="+", action="extend",
@@ -83,23 +76,16 @@ def _add_selection(add: _Add) -> None:
         "denoise them together where that helps, and also fit one set of models to them")
 
 
-def _add_denoising(add: _Add) -> None:
-    add("--method", choices=METHODS, help=f"the denoiser (default: {Settings.method})")
-    add("--noise-method", choices=NOISE_METHODS, help="how to map the noise (default: the denoiser's own)")
+def _add_denoising(add: Add) -> None:
+    add_denoiser_options(add)
     add("--noise-in", dest="noise_map", type=_path, metavar="PATH",
         help="your own map of the noise's standard deviation: an image, for one run, or a folder "
         "with sub-X/[ses-Y/]dwi/<run>_model-noise_param-sigma_dwimap.nii.gz for each")
-    add("--patch-size", type=at_least(1), nargs="+", metavar="N",
-        help="one size in voxels, or three (default: follows from the data)")
     add("--parameter-maps", action="store_true",
         help="with kpca-paper, also write the chosen kernel width and rank")
-    add("--rician", action="store_true", help="remove the noise floor's bias from magnitude data")
-    add("--b0-threshold", type=at_least(0, float), metavar="B",
-        help=f"b-values up to this count as b=0 (default: {Settings.b0_threshold:g})")
-    add("--random-seed", dest="seed", type=at_least(0), metavar="N", help=f"(default: {Settings.seed})")
 
 
-def _add_models(add: _Add) -> None:
+def _add_models(add: Add) -> None:
     add("--unring", action="store_true", help="remove Gibbs ringing from the denoised series")
     add("--denoise-only", action="store_true", help="stop after denoising and its report")
     add("--export-bids", dest="export_dir", type=_path, metavar="DIR",
@@ -117,7 +103,7 @@ def _add_models(add: _Add) -> None:
         help="evaluate raw, MP-PCA and the chosen method side by side, against repeated runs if any")
 
 
-def _add_resources(add: _Add) -> None:
+def _add_resources(add: Add) -> None:
     add("--nprocs", "--n_cpus", "--n-cpus", "--nthreads", type=at_least(1), metavar="N",
         help="cores in all (default: what affinity, cgroup and SLURM allow)")
     add("--omp-nthreads", type=at_least(1), metavar="N",
@@ -130,7 +116,7 @@ def _add_resources(add: _Add) -> None:
         help="YAML or JSON that names a Nipype engine: plugin, plugin_args")
 
 
-def _add_running(add: _Add) -> None:
+def _add_running(add: Add) -> None:
     add("--dry-run", action="store_true", help="check every run, print problems and the plan, and stop")
     add("--reports-only", action="store_true", help="rebuild subject reports from the derivatives")
     add("--write-graph", action="store_true", help="draw each subject's workflow in OUT_DIR/logs")

@@ -10,9 +10,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from kpca_bids import __version__
 from kpca_bids.cli.exit_status import exit_status
-from kpca_bids.cli.options import at_least
+from kpca_bids.cli.options import at_least, new_parser
 from kpca_bids.errors import InputError
 
 from ..cli.app import require_linux
@@ -41,17 +40,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = new_parser(
         prog="kpca-slurm",
         usage="%(prog)s BIDS_DIR OUT_DIR [options] [options of kpca-bids]",
         description="Write a SLURM job array with a task for each unfinished subject, and a group job that "
         "follows it. Options not listed here are passed to kpca-bids.",
-        allow_abbrev=False,
     )
     add = parser.add_argument
     add("bids_dir", metavar="BIDS_DIR")
     add("out_dir", metavar="OUT_DIR", help="the jobs and their logs go to OUT_DIR/logs/slurm")
-    add("--version", action="version", version=f"kpca-slurm {__version__}")
     # fmt: off
     add("--submit", action="store_true", help="also hand the jobs to sbatch")
     add("--container", type=Path, metavar="IMAGE",

@@ -125,6 +125,6 @@ def _mppca(
     options: Row = {"voxel_size": voxel_size(scan.image), "b0_threshold": scan.table.b0_threshold}
     result = denoise(scan.data, scan.table.bvals, method="mppca", rician=rician, nthreads=nthreads, **options)
     noise, chosen = load_data(sigma)[0].reshape(result.sigma.shape), result.parameters
-    cells = assess(pair_scans(scan, result.data, noise, chosen, models, rician)).metrics
+    cells = assess(pair_scans(scan, result.data, noise, chosen, models, rician))
     cells |= measure_denoiser(scan, result.data, result.sigma, chosen, models, (), resampled, nthreads)
     return result.data, chosen, cells

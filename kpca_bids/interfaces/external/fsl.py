@@ -10,14 +10,9 @@ import numpy as np
 
 from kpca_bids.arrays import Array
 from kpca_bids.correct.transforms import Grid
-from kpca_bids.interfaces.external.programs import (
-    program_version,
-    read_image,
-    run_program,
-    scratch_folder,
-    write_image,
-)
+from kpca_bids.interfaces.external.programs import program_version, run_program, scratch_folder, write_image
 from kpca_bids.io.gradients import GradientTable, write_gradients
+from kpca_bids.io.images import load_data
 from kpca_bids.models.tensor import TensorInput, TensorMaps, tensor_maps
 from kpca_bids.voxels import finite, scatter
 
@@ -82,7 +77,7 @@ def dtifit(chosen: TensorInput, grid: Grid, weighted: bool) -> TensorMaps:
         write_gradients(GradientTable(chosen.bvals, chosen.bvecs), folder / "dwi.bval", folder / "dwi.bvec")
         files = ["-k", "dwi.nii", "-m", "mask.nii", "-r", "dwi.bvec", "-b", "dwi.bval", "-o", "dti"]
         run_program(["dtifit", *files, "--save_tensor", *(["--wls"] if weighted else [])], folder)
-        elements = read_image(folder / "dti_tensor.nii")[chosen.mask]
+        elements = load_data(folder / "dti_tensor.nii")[0][chosen.mask]
     return tensor_maps(finite(elements), chosen.mask)
 
 

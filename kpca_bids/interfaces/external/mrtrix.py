@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.interfaces.external.programs import read_image, run_program, scratch_folder, write_image
+from kpca_bids.interfaces.external.programs import run_program, scratch_folder, write_image
+from kpca_bids.io.images import load_data
 from kpca_bids.models.deconvolution import CsdInput
 from kpca_bids.models.harmonics import PEAK_COUNT, degrees, hemisphere
 from kpca_bids.voxels import finite
@@ -88,5 +89,5 @@ def _pack(path: Path, rows: Array) -> None:
 
 
 def _unpack(path: Path, count: int) -> Array:
-    cube = read_image(path)
+    cube = load_data(path)[0]
     return finite(cube.reshape(len(cube) ** 3, -1)[:count])

@@ -17,7 +17,6 @@ import nibabel as nib
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.io.images import load_data
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -64,8 +63,3 @@ def write_image(path: Path, data: Array, affine: Array) -> None:
     image.set_sform(affine, code=1)
     image.header.set_xyzt_units("mm")
     image.to_filename(path)
-
-
-def read_image(path: Path) -> Array:
-    """Read a program's output."""
-    return load_data(path)[0]

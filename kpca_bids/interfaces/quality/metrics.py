@@ -49,12 +49,11 @@ def measure_run(
     noise = load_data(sigma)[0].reshape(scan.data.shape[:3])
     metrics = measure_denoiser(scan, result, noise, parameters, models, partners, register_first, nthreads)
     pair = pair_scans(scan, result, noise, parameters, models, rician)
-    found = quality.assess(pair)
-    metrics |= found.metrics
+    metrics |= quality.assess(pair)
     metrics |= {"nonfinite_voxels": quality.count_nonfinite_voxels(scan.data), "rician": int(rician)}
     metrics |= quality.acquisition_metrics(models.metadata, parameters.get("noise_correlation", ()))
     metrics |= quality.phase_metrics(phase)
-    figures = run_figures.denoising_figures(pair, found, region.slicer)
+    figures = run_figures.denoising_figures(pair, region.slicer)
     figures.append(region.mask_figure(result[..., pair.shells.argmin()]))
     if pair.valid.any():
         metrics["neighbour_correlation"] = quality.neighbour_correlation(pair.raw, pair.valid, scan.table)

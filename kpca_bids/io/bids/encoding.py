@@ -8,7 +8,6 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.errors import InputError
-from kpca_bids.io.bids.names import split_name
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.gradients import GradientTable
 
@@ -24,7 +23,7 @@ _NOT_LINEAR = re.compile(
 def fitted_volumes(run: Run, table: GradientTable) -> tuple[Mask, str]:
     """Mark the volumes that a tensor or an fODF may be fitted to, and say why any others may not."""
     count, reasons = len(table.bvals), []
-    label = split_name(f"{run.stem}_dwi")[0].get("acq", "")
+    label = run.entities.get("acq", "")
     deltas = _per_volume(run, "BDelta", count)
     if deltas is None:
         deltas, source = np.full(count, 0 if _NOT_LINEAR.search(label) else 1), f"the name acq-{label}"

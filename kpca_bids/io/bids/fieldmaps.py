@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import combinations, product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids.encoding import readout_time
 from kpca_bids.io.bids.folders import ignored
-from kpca_bids.io.bids.names import split_name
+from kpca_bids.io.bids.names import join_entities, split_name
 from kpca_bids.io.bids.pairing import assemble_runs
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.gradients import GradientTable, read_gradients
@@ -26,6 +25,7 @@ _DIRECTIONS = ("i", "j", "k", "i-", "j-", "k-")
 _OPPOSITE = -0.7  # the cosine between encodings that are nearer to opposite than to a right angle
 _USUAL_READOUT = 0.05  # s. Where all images share the time, it only sets the field's unit
 _PROTOCOL = ("EchoTime", "PixelBandwidth", "ParallelReductionFactorInPlane", "AcquisitionMatrixPE")
+_SAME_PROTOCOL = 0.02  # of each of those; converters round them
 _GRADIENT_ECHO = ("phasediff", "phase1", "fieldmap")
 
 
@@ -174,10 +174,9 @@ def _with_readouts(own: Source, pair: tuple[Source, Source]) -> FieldSources:
 
 
 def _same_protocol(one: Source, two: Source) -> bool:
-    values: list[Any] = [(one.run.metadata.get(name), two.run.metadata.get(name)) for name in _PROTOCOL]
-    values.append((one.shape[one.axis], two.shape[two.axis]))
-    numbers = (both for both in values if all(isinstance(value, int | float) for value in both))
-    return all(math.isclose(first, second, rel_tol=0.02) for first, second in numbers)
+    lines = one.shape[one.axis], two.shape[two.axis]
+    unlike = any(one.run.differs(two.run, field, _SAME_PROTOCOL) for field in _PROTOCOL)
+    return not unlike and math.isclose(*lines, rel_tol=_SAME_PROTOCOL)
 
 
 def _claims_reversal(run: Run, image: Run) -> bool:
@@ -212,8 +211,7 @@ def _why_none(suffixes: set[str]) -> str:
 
 def _remoteness(run: Run, image: Run) -> tuple[bool, int, str]:
     """The best partner has the same shim, and then the most of the run's name."""
-    own, other = (split_name(f"{one.stem}_dwi")[0] for one in (run, image))
-    unlike = {name for name, _ in own.items() ^ other.items()} - {"dir"}
+    unlike = {name for name, _ in run.entities.items() ^ image.entities.items()} - {"dir"}
     return run.metadata.get("ShimSetting") != image.metadata.get("ShimSetting"), len(unlike), image.stem
 
 
@@ -225,11 +223,11 @@ def _listed(image: Run, name: str) -> list[str]:
 def _stem_of(target: str) -> str:
     """The run that a BIDS URI or a path names, if it is a diffusion run."""
     entities, suffix, _ = split_name(target.replace("\\", "/"))
-    return "_".join(f"{key}-{value}" for key, value in entities.items() if key != "part") * (suffix == "dwi")
+    return join_entities(entities) * (suffix == "dwi")
 
 
 def _label(image: Run, entity: str) -> str:
-    return split_name(image.dwi)[0].get(entity, "").lower()
+    return image.entities.get(entity, "").lower()
 
 
 def _suffix(image: Run) -> str:

@@ -1,6 +1,5 @@
 """Tell from names, sidecars and headers which runs belong together, and which can form one series."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,7 +11,7 @@ from networkx import Graph, connected_components
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 from kpca_bids.io.bids.encoding import ECHO_TOLERANCE
-from kpca_bids.io.bids.names import split_name
+from kpca_bids.io.bids.names import join_entities, split_name
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.checks import RunCheck
 from kpca_bids.io.images import check_same_grid, open_image
@@ -20,6 +19,7 @@ from kpca_bids.io.images import check_same_grid, open_image
 _READOUT_TOLERANCE = 0.05  # distortion is proportional to the readout, and reaches about ten voxels
 # Another reconstruction shares the run's noise, and another chunk shows another part of the sample.
 _NEVER_DIFFERENT = ("sub", "ses", "rec", "chunk")
+_NOT_DONE = {"not-combined": "combined with", "not-merged": "merged into one series with"}
 
 
 @dataclass(frozen=True)
@@ -58,14 +58,12 @@ def group_runs(
     partners = corrected or {}
     grouping, series, distorted = Grouping(), [], cache(distorted)
 
-    def split(
-        runs: Sequence[Run], differ: Callable[[Run, Run], str], code: str, verb: str
-    ) -> list[list[Run]]:
+    def split(runs: Sequence[Run], differ: Callable[[Run, Run], str], code: str) -> list[list[Run]]:
         sets = _partition(runs, differ)
         for own in sets:
             for other in (other for other in sets if other is not own):
                 reason = next(filter(None, (differ(one, two) for one in own for two in other)))
-                text = f"It was not {verb} {', '.join(run.stem for run in other)}: {reason}."
+                text = f"It was not {_NOT_DONE[code]} {', '.join(run.stem for run in other)}: {reason}."
                 for run in own:
                     grouping.notices.setdefault(run, []).append(Finding(code, text))
         return [runs for runs in sets if len(runs) > 1]
@@ -91,16 +89,11 @@ def group_runs(
     for family in _partition(
         usable, lambda one, two: _acquisition(one, combine) != _acquisition(two, combine)
     ):
-        for runs in split(family, other_kind, "not-combined", "combined with"):
+        for runs in split(family, other_kind, "not-combined"):
             grouping.together.append(tuple(runs))
-            series += split(runs, other_model, "not-merged", "merged into one series with") if merge else []
+            series += split(runs, other_model, "not-merged") if merge else []
     for runs in _opposed_sets(partners) if merge and not combine else ():
-        series += split(
-            runs,
-            lambda *both: _other_grid(*both) or other_model(*both),
-            "not-merged",
-            "merged into one series with",
-        )
+        series += split(runs, lambda *both: _other_grid(*both) or other_model(*both), "not-merged")
     for runs, stem in zip(series, _name(series), strict=True):
         first = runs[0]
         common = {k: v for k, v in first.metadata.items() if all(run.metadata.get(k) == v for run in runs)}
@@ -133,7 +126,7 @@ def _opposed_sets(partners: Mapping[Run, Sequence[Run]]) -> list[list[Run]]:
 
 def _acquisition(run: Run, combine: bool) -> object:
     label = combine or run.metadata.get("MultipartID") or run
-    return label, [_entities(run).get(name) for name in _NEVER_DIFFERENT]
+    return label, [run.entities.get(name) for name in _NEVER_DIFFERENT]
 
 
 def _partition(runs: Sequence[Run], differ: Callable[[Run, Run], object]) -> list[list[Run]]:
@@ -144,10 +137,6 @@ def _partition(runs: Sequence[Run], differ: Callable[[Run, Run], object]) -> lis
         else:
             sets.append([run])
     return sets
-
-
-def _entities(run: Run) -> dict[str, str]:
-    return split_name(f"{run.stem}_dwi")[0]
 
 
 def _other_grid(one: Run, two: Run) -> str:
@@ -161,7 +150,7 @@ def _other_grid(one: Run, two: Run) -> str:
 def _other_acquisition(one: Run, two: Run) -> str:
     # The labels count even against the sidecars, since both runs may inherit one that suits only the first.
     # Those that count directions, such as dir-98 and dir-99, say nothing of the encoding.
-    labels = [_entities(run).get("dir", "").lower().strip("0123456789") for run in (one, two)]
+    labels = [run.entities.get("dir", "").lower().strip("0123456789") for run in (one, two)]
     fields = ("PhaseEncodingDirection", "PhaseEncodingAxis")
     encodings: list[Sequence[object]] = [
         *([run.metadata.get(name) for run in (one, two)] for name in fields),
@@ -169,47 +158,38 @@ def _other_acquisition(one: Run, two: Run) -> str:
     ]
     if any(first and second and first != second for first, second in encodings):
         return "their phase encodings differ, and their distortion is not corrected"
-    if _differs(one, two, "TotalReadoutTime", _READOUT_TOLERANCE):
+    if one.differs(two, "TotalReadoutTime", _READOUT_TOLERANCE):
         return "their readout times differ, and so does their distortion"
     return _other_contrast(one, two)
 
 
 def _other_contrast(one: Run, two: Run) -> str:
-    other_echo = _entities(one).get("echo") != _entities(two).get("echo")
-    if other_echo or any(_differs(one, two, name, ECHO_TOLERANCE) for name in ("EchoTime", "InversionTime")):
+    other_echo = one.entities.get("echo") != two.entities.get("echo")
+    if other_echo or any(one.differs(two, name, ECHO_TOLERANCE) for name in ("EchoTime", "InversionTime")):
         return "their echo or inversion times differ, and so does their contrast"
     return ""
-
-
-def _differs(one: Run, two: Run, name: str, tolerance: float) -> bool:
-    both = (run.metadata.get(name) for run in (one, two))
-    values = [value[0] if isinstance(value, list) and value else value for value in both]
-    numbers = [value for value in values if isinstance(value, int | float)]
-    return len(numbers) == 2 and not math.isclose(*numbers, rel_tol=tolerance)
 
 
 def _name(series: list[list[Run]]) -> list[str]:
     """Keep the entities that the runs share. If that name is another's too, mark it acq-combined."""
     shared = [
-        {k: v for k, v in _entities(runs[0]).items() if all(_entities(run).get(k) == v for run in runs)}
+        {k: v for k, v in runs[0].entities.items() if all(run.entities.get(k) == v for run in runs)}
         for runs in series
     ]
     # From the folders, since a run that this call leaves out may have results too.
     folders = {runs[0].dwi.parent for runs in series}
-    taken = Counter({_stem(split_name(path)[0]) for folder in folders for path in folder.glob("*_dwi.nii*")})
-    taken.update(map(_stem, shared))
+    taken = Counter(
+        {join_entities(split_name(path)[0]) for folder in folders for path in folder.glob("*_dwi.nii*")}
+    )
+    taken.update(map(join_entities, shared))
     stems = []
     for entities in shared:
-        stem = _stem(entities)
+        stem = join_entities(entities)
         if taken[stem] > 1:
             levels = {key: entities[key] for key in ("sub", "ses") if key in entities}
             labels = (f"{entities.get('acq', '')}combined{n if n > 1 else ''}" for n in count(1))
-            marked = (_stem(levels | {"acq": ""} | entities | {"acq": label}) for label in labels)
+            marked = (join_entities(levels | {"acq": ""} | entities | {"acq": label}) for label in labels)
             stem = next(stem for stem in marked if stem not in taken)
             taken[stem] = 1
         stems.append(stem)
     return stems
-
-
-def _stem(entities: dict[str, str]) -> str:
-    return "_".join(f"{key}-{value}" for key, value in entities.items() if key != "part")

@@ -16,6 +16,11 @@ def split_name(path: str | Path) -> tuple[dict[str, str], str, str]:
     return {key: value for key, _, value in pairs}, suffix, dot + extension
 
 
+def join_entities(entities: dict[str, str]) -> str:
+    """Give the name of the run that has these entities. Its parts share it."""
+    return "_".join(f"{key}-{value}" for key, value in entities.items() if key != "part")
+
+
 def comparable_entities(path: str | Path) -> dict[str, str]:
     """Give a name's entities for comparison: an index means the same with or without leading zeros."""
     return {key: value.lstrip("0") if key == "run" else value for key, value in split_name(path)[0].items()}

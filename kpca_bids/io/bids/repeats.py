@@ -1,6 +1,5 @@
 """Tell which runs repeat one protocol."""
 
-import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,12 +8,15 @@ from nibabel.orientations import aff2axcodes
 from kpca_bids.arrays import Array
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.errors import InputError
-from kpca_bids.io.bids.names import split_name
 from kpca_bids.io.bids.runs import Run
 from kpca_bids.io.gradients import read_gradients
 from kpca_bids.io.images import is_complex, open_image, voxel_size
 
-_CONTRAST_FIELDS = ("EchoTime", "RepetitionTime", "FlipAngle", "TotalReadoutTime")
+_FREE = {"run": "", "acq": ""}
+_FIELDS = (
+    *("PhaseEncodingDirection", "PhaseEncodingAxis"),
+    *("EchoTime", "RepetitionTime", "FlipAngle", "TotalReadoutTime"),
+)
 _LARGEST_ANGLE = 3.0  # degrees
 
 
@@ -23,9 +25,11 @@ def find_repeats(run: Run, others: Iterable[Run], *, b0_threshold: float = B0_TH
 
     Only ``run`` and ``acq`` may differ in their names: another ``rec``, say, shares this run's noise.
     """
-    candidates = (other for other in others if other.stem != run.stem and _same_labels(run, other))
     return [
-        other for other in candidates if _same_sidecar(run, other) and _same_scan(run, other, b0_threshold)
+        other
+        for other in others
+        if other.stem != run.stem and other.entities | _FREE == run.entities | _FREE
+        if all(_alike(run, other, field) for field in _FIELDS) and _same_scan(run, other, b0_threshold)
     ]
 
 
@@ -35,19 +39,10 @@ def largest_angle(bvecs: Array, others: Array) -> float:
     return float(np.degrees(2 * np.arcsin(distances.max(initial=0) / 2)))
 
 
-def _same_labels(run: Run, other: Run) -> bool:
-    ours, theirs = (split_name(f"{one.stem}_dwi")[0] | {"run": "", "acq": ""} for one in (run, other))
-    return ours == theirs
-
-
-def _same_sidecar(run: Run, other: Run) -> bool:
-    fields = ("PhaseEncodingDirection", "PhaseEncodingAxis", *_CONTRAST_FIELDS)
-    return all(_alike(run.metadata.get(field), other.metadata.get(field)) for field in fields)
-
-
-def _alike(first: object, second: object) -> bool:
+def _alike(run: Run, other: Run, field: str) -> bool:
+    first, second = run.metadata.get(field), other.metadata.get(field)
     if isinstance(first, int | float) and isinstance(second, int | float):
-        return math.isclose(first, second, rel_tol=0.01)
+        return not run.differs(other, field, 0.01)
     return first == second
 
 

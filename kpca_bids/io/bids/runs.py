@@ -1,8 +1,11 @@
 """One diffusion run of a BIDS dataset, and the files that make it up."""
 
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+
+from kpca_bids.io.bids.names import split_name
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,17 @@ class Run:
     ignore_phase: bool = False
     problem: str | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def entities(self) -> dict[str, str]:
+        return split_name(f"{self.stem}_dwi")[0]
+
+    def differs(self, other: "Run", field: str, tolerance: float) -> bool:
+        """Tell whether both sidecars give a number, or a list of them, and the first two are unlike."""
+        both = (run.metadata.get(field) for run in (self, other))
+        values = [value[0] if isinstance(value, list) and value else value for value in both]
+        numbers = [value for value in values if isinstance(value, int | float)]
+        return len(numbers) == 2 and not math.isclose(*numbers, rel_tol=tolerance)
 
     @property
     def sources(self) -> tuple[Path, ...]:
