@@ -46,13 +46,15 @@ def gives(outputs: str, *, cached: bool = True) -> Callable[[_Function], _Functi
     """Name the outputs that a function may return, and give it an `interface`."""
 
     def attach(function: Any) -> Any:
-        def define(name: str, *bases: type, **members: Any) -> type:
+        def define(name: str, base: type, **members: Any) -> type:
             # Nipype pickles both classes, which works only under the names that lead to them.
             place = {"__module__": function.__module__, "__qualname__": f"{function.__name__}.{name}"}
-            return type(function.__name__, bases, members | place)
+            return type(function.__name__, (base,), members | place)
 
         inputs = {name: _trait(one) for name, one in parameters(function).items() if name != "nthreads"}
-        function.Inputs = define("Inputs", DynamicTraitedSpec, ThreadedInputSpec, **inputs)
+        # Copied, since Traits lets a failed look-up on the dynamic class hide what a second base would add.
+        inputs |= {name: ThreadedInputSpec.class_traits()[name] for name in ("version", "num_threads")}
+        function.Inputs = define("Inputs", DynamicTraitedSpec, **inputs)
         members = {"function": staticmethod(function), "gives": outputs.split(), "_always_run": not cached}
         function.Interface = define("Interface", FunctionInterface, input_spec=function.Inputs, **members)
         return function

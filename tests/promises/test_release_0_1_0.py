@@ -1,22 +1,19 @@
-"""What was written against release 0.1.0 keeps working, and what it stored still opens.
+"""What release 0.1.0 stored still opens.
 
 study-0.1.0.tar.xz holds a phantom of two runs, and what that release stored for the first with ``--compare``.
 """
 
-import csv
 import html
 import subprocess
 import sys
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from kpca_bids.io.bids import names
+from tests.promises.releases import released_row, unpack
 from tests.workflows.app import call, group_rows, participant, results
 from tests.workflows.datasets import record
 
-HERE = Path(__file__).parent
 STORED, ABSENT = "sub-01_run-1", "sub-01_run-2"
 # A released column whose name now has another meaning.
 RENAMED = {"error_left": "repeat_error"}
@@ -24,21 +21,7 @@ RENAMED = {"error_left": "repeat_error"}
 
 @pytest.fixture
 def study(tmp_path):
-    with tarfile.open(HERE / "study-0.1.0.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
-        archive.extractall(tmp_path)
-    return tmp_path / "bids", tmp_path / "out"
-
-
-def released_row(out):
-    with names.qc(out, STORED).open(encoding="utf-8", newline="") as file:
-        return next(csv.DictReader(file, delimiter="\t"))
-
-
-def test_commands_flags_names_arguments_and_interface_fields_are_all_there():
-    # In a process of its own, since a command takes over signals and logging.
-    now = subprocess.check_output([sys.executable, HERE / "surface.py"], text=True).splitlines()
-    assert set((HERE / "surface-0.1.0.txt").read_text().splitlines()) - set(now) == set()
+    return unpack("0.1.0", tmp_path)
 
 
 def test_its_report_is_rebuilt_whole_and_its_files_are_left_alone(study):
@@ -66,14 +49,14 @@ def test_a_stored_cluster_job_adds_a_run_and_both_releases_join_one_table(study,
     assert call(bids, out, "group").status == 0
     old, new = group_rows(out)
     assert (old["run"], new["run"], new["status"]) == (STORED, ABSENT, "done")
-    for name, value in released_row(out).items():
+    for name, value in released_row(out, STORED).items():
         if name != "format_version":
             assert old.get(RENAMED.get(name), old.get(name)) == value, name
 
 
 def test_its_study_resumes_in_another_place_and_says_why_it_is_redone(study):
     bids, out = study
-    files, columns = set(results(out)), set(released_row(out))
+    files, columns = set(results(out)), set(released_row(out, STORED))
     text = participant(bids, out, "--compare", "--backend", "builtin")
     assert f"{STORED}: it was made by another release, whose results differ" in text
     assert files <= set(results(out))

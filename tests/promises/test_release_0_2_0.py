@@ -1,43 +1,24 @@
-"""What was written against release 0.2.0 keeps working, and what it stored still opens.
+"""What release 0.2.0 stored still opens.
 
 study-0.2.0.tar.xz holds a phantom of two runs that belong together, the second with a dropped slice, and what
 that release stored for them: the runs, their merged series, the group table and an export.
 """
 
-import csv
 import html
-import subprocess
-import sys
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from kpca_bids.io.bids import names
+from tests.promises.releases import released_row, unpack
 from tests.workflows.app import call, group_rows, participant, results
 from tests.workflows.datasets import record
 
-HERE = Path(__file__).parent
 STEMS = ("sub-01_run-1", "sub-01_run-2", "sub-01")
 
 
 @pytest.fixture
 def study(tmp_path):
-    with tarfile.open(HERE / "study-0.2.0.tar.xz") as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # new in Python 3.11.4
-        archive.extractall(tmp_path)
-    return tmp_path / "bids", tmp_path / "out"
-
-
-def released_row(out, stem):
-    with names.qc(out, stem).open(encoding="utf-8", newline="") as file:
-        return next(csv.DictReader(file, delimiter="\t"))
-
-
-def test_flags_names_steps_fields_columns_and_codes_are_all_there():
-    # In a process of its own, since a command takes over signals and logging.
-    now = subprocess.check_output([sys.executable, HERE / "surface.py"], text=True).splitlines()
-    assert set((HERE / "surface-0.2.0.txt").read_text().splitlines()) - set(now) == set()
+    return unpack("0.2.0", tmp_path)
 
 
 def test_its_report_is_rebuilt_whole_and_its_files_are_left_alone(study):

@@ -14,14 +14,6 @@ from ..planning.run_plan import RunPlan
 from ..steps import STEPS, Step, rows
 from .wiring import as_node, connect_step, inputs_of, sources_of
 
-# Imported before any node exists: Traits would pass a failed look-up on to classes that are defined later.
-_BUILDERS = {
-    builder: resolve_name(
-        f"kpca_bids.interfaces.{builder}" if ":" in builder else f"kpca_bids.workflows:{builder}"
-    )
-    for step in STEPS.values()
-    for builder in filter(None, (step.builder, step.spans.builder if step.spans else None))
-}
 #: The raw files of a run.
 INPUTS = ("dwi", "bval", "bvec", "phase", "imag")
 
@@ -73,7 +65,7 @@ def build_step(step: Step, options: Mapping[str, Any], runs: int = 0) -> Node | 
     """Make a row's node or workflow, with the `options` that it takes, and inputs for so many `runs`."""
     span = step.spans if runs else None
     step = replace(step, builder=span.builder) if span and span.builder else step
-    builder, chosen = _BUILDERS[step.builder], {key: options[key] for key in keywords(step) if key in options}
+    builder, chosen = _builder(step), {key: options[key] for key in keywords(step) if key in options}
     if ":" not in step.builder:
         return builder(**chosen)
     fields = [field for field, _ in inputs_of(f"{span.takes} {span.may_take}")] if span else []
@@ -83,15 +75,19 @@ def build_step(step: Step, options: Mapping[str, Any], runs: int = 0) -> Node | 
 def keywords(step: Step) -> set[str]:
     """List the options that a row's builder takes: its parameters that the row does not connect."""
     connected = dict(inputs_of(f"{step.needs} {step.may_use}"))
-    return {*parameters(_BUILDERS[step.builder]), "mem_gb"} - {*connected, "name"}
+    return {*parameters(_builder(step)), "mem_gb"} - {*connected, "name"}
+
+
+def _builder(step: Step) -> Any:
+    return resolve_name(
+        ("kpca_bids.interfaces." if ":" in step.builder else "kpca_bids.workflows:") + step.builder
+    )
 
 
 def step_options(step: Step, plan: RunPlan, nthreads: int) -> dict[str, Any]:
     """What builders may ask for: the settings, and more besides or in place of a setting."""
-    run, backends = (
-        plan.run,
-        {name: kind for name, kind in plan.recipe.backends.items() if name in plan.steps},
-    )
+    run, recipe = plan.run, plan.recipe
+    backends = {name: kind for name, kind in recipe.backends.items() if name in plan.steps}
     return vars(plan.settings) | {
         "stem": run.stem,
         "metadata": run.metadata,
@@ -110,7 +106,7 @@ def step_options(step: Step, plan: RunPlan, nthreads: int) -> dict[str, Any]:
         "rician": plan.rician,
         "backend": backends.get(step.name),
         "backends": backends,
-        "programs": plan.recipe.programs,
+        "programs": recipe.programs,
         "nthreads": nthreads,
         "mem_gb": step_gb(plan, step.name, plan.settings, nthreads),
         "mem_limit_gb": denoiser_limit_gb(plan, plan.settings, nthreads),

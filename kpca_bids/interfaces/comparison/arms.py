@@ -15,7 +15,7 @@ from kpca_bids.interfaces.base import Outputs
 from kpca_bids.interfaces.comparison.repeats import Aligner, Pooled
 from kpca_bids.interfaces.comparison.table import Comparison
 from kpca_bids.interfaces.csd import map_fibres
-from kpca_bids.interfaces.function import FilePath, gives
+from kpca_bids.interfaces.function import FilePath, gives, interface
 from kpca_bids.interfaces.quality.metrics import measure_denoiser, pair_scans
 from kpca_bids.interfaces.quality.models import InputModels, Models
 from kpca_bids.interfaces.resampling import Distortion, correct_series, read_correction
@@ -29,20 +29,7 @@ from kpca_bids.io.maps import load_mask
 from kpca_bids.io.scan import Scan, load_signal
 from kpca_bids.voxels import scatter
 
-_FITS = (
-    "fa",
-    "md",
-    "ad",
-    "rd",
-    "v1",
-    "tensor",
-    "tensor_metadata",
-    "fod",
-    "peaks",
-    "gm",
-    "csf",
-    "csd_metadata",
-)
+_FITS = [*interface(map_tensor).gives, *interface(map_fibres).gives, "tensor_metadata", "csd_metadata"]
 _OF_ARMS = [f"{arm}_{kind}" for arm in ("raw", "mppca") for kind in _FITS]
 
 

@@ -53,18 +53,9 @@ def brain_mask(out_dir: str | Path, stem: str, extension: str = ".nii.gz") -> Pa
     return derivative(out_dir, stem, f"desc-brain_mask{extension}")
 
 
-def dwimap(
-    out_dir: str | Path,
-    stem: str,
-    model: str,
-    param: str,
-    *,
-    arm: str | None = None,
-    extension: str = ".nii.gz",
-) -> Path:
-    """A map of the ``noise``, ``tensor`` or ``csd`` model. `arm` is ``raw`` or ``mppca`` in a comparison."""
-    description = f"_desc-{arm}" if arm else ""
-    return derivative(out_dir, stem, f"model-{model}_param-{param}{description}_dwimap{extension}")
+def dwimap(out_dir: str | Path, stem: str, model: str, param: str, extension: str = ".nii.gz") -> Path:
+    """A map of the ``noise``, ``tensor`` or ``csd`` model."""
+    return derivative(out_dir, stem, f"model-{model}_param-{param}_dwimap{extension}")
 
 
 def qc(out_dir: str | Path, stem: str, extension: str = ".tsv") -> Path:

@@ -1,5 +1,8 @@
 """The step table's wiring, and the public builders in a workflow of one's own."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import nibabel as nib
@@ -48,6 +51,17 @@ def test_a_lab_runs_chosen_steps_inside_its_own_workflow(tmp_path):
 def test_a_mistake_is_loud(keywords, error, message):
     with pytest.raises(error, match=message):
         init_dwi_wf(**keywords)
+
+
+def test_a_builder_that_is_imported_after_other_nodes_were_made_keeps_its_threads():
+    code = """
+import nipype
+nipype.Node(nipype.IdentityInterface(["a"]), "first").n_procs
+from kpca_bids.workflows import init_csd_wf
+print(init_csd_wf(nthreads=3).get_node("fit_csd").inputs.trait_get()["num_threads"])
+"""
+    environment = os.environ | {"NIPYPE_NO_ET": "1"}
+    assert subprocess.check_output([sys.executable, "-c", code], env=environment).split() == [b"3"]
 
 
 def test_an_input_comes_from_the_latest_step_unless_one_is_named():

@@ -55,7 +55,7 @@ def test_only_leave_one_out_shows_what_denoising_gains(compared):
 def test_the_other_arms_maps_are_stored_and_shown(compared):
     out = compared[1]
     assert record(out, RUN)["repeats"] == ["sub-01_run-2"]
-    raw, mppca = (values(names.dwimap(out, RUN, "tensor", "fa", arm=arm)) for arm in ("raw", "mppca"))
+    raw, mppca = (values(names.dwimap(out, RUN, "tensor", f"fa_desc-{arm}")) for arm in ("raw", "mppca"))
     assert raw.mean() > mppca.mean() > 0
     page = names.subject_report(out, "01").read_text()
     for words in (
@@ -81,7 +81,7 @@ def test_pybids_gives_each_map_its_own_sidecar_unasked(compared, tmp_path):
 
 
 def test_each_arm_states_its_own_response_function_as_bep016_has_it(compared):
-    paths = [names.dwimap(compared[1], RUN, "csd", "wm", arm=arm) for arm in (None, "raw", "mppca")]
+    paths = [names.dwimap(compared[1], RUN, "csd", param) for param in ("wm", "wm_desc-raw", "wm_desc-mppca")]
     assert len({str(sidecar(path)["ResponseFunction"]["Coefficients"]) for path in paths}) == 3
     for path in paths:
         fields = sidecar(path)

@@ -104,7 +104,10 @@ def test_comparing_repeats_without_motion_correction(tmp_path):
     assert record(out, stem)["repeats"] == ["sub-01_run-2"]
     assert read_table(names.derivative(out, stem, "desc-compare_qc.tsv"))
 
-    paths = {arm: names.dwimap(out, stem, "tensor", "fa", arm=arm) for arm in ("raw", "mppca", None)}
+    paths = {
+        arm: names.dwimap(out, stem, "tensor", f"fa_desc-{arm}" if arm else "fa")
+        for arm in ("raw", "mppca", None)
+    }
     assert {sidecar(path)["TensorFit"]["FitMethod"] for path in paths.values()} == {"wls"}
     assert [sidecar(path)["Denoising"]["method"] for path in paths.values()] == ["none", "mppca", "kpca"]
     # Noise inflates anisotropy.
