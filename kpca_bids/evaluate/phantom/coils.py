@@ -1,8 +1,8 @@
 """The phantom as a ring of receive coils sees it."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,33 +42,20 @@ def make_coil_phantom(
     *,
     coils: int = 8,
     coil_correlation: float = 0.0,
-    shells: Mapping[int, int] | None = None,
-    b0_count: int = 1,
     snr: float = 15.0,
-    voxel_size: tuple[float, float, float] = (2.0, 2.0, 2.0),
-    phase_gradient: float = 0.08,
-    anatomy_seed: int = 0,
     seed: int = 0,
+    **options: Any,
 ) -> CoilPhantom:
     """Simulate a multi-coil scan; by default the paper's, with 15 directions at b=1200.
 
     `snr` is that of all coils combined, for independent noise: each coil alone has less.
     `coil_correlation` is the size of the noise's correlation between neighbouring coils.
-    The other parameters are those of `make_phantom`.
+    `options` are those of `make_phantom`.
     """
     if coils < 2 or not 0 <= coil_correlation < 1 or not snr > 0:
         raise InputError("A coil phantom needs 2 or more coils, a correlation in [0, 1) and a positive SNR.")
-    head = make_phantom(
-        shape,
-        shells={1200: 15} if shells is None else shells,
-        b0_count=b0_count,
-        snr=math.inf,
-        voxel_size=voxel_size,
-        noise="complex",
-        phase_gradient=phase_gradient,
-        anatomy_seed=anatomy_seed,
-        seed=seed,
-    )
+    options = {"shells": {1200: 15}, "b0_count": 1, **options}
+    head = make_phantom(shape, snr=math.inf, noise="complex", seed=seed, **options)
     rng = np.random.default_rng([seed, 2])
     sigma = WM_SIGNAL / snr
     steps = np.subtract.outer(np.arange(coils), np.arange(coils))
@@ -79,10 +66,8 @@ def make_coil_phantom(
         return np.asarray(rng.standard_normal((*size, 2 * coils), np.float32).view(np.complex64) @ mixing)
 
     images = head.data[..., None] * _sensitivities(shape, coils)[:, :, :, None] + noise(head.data.shape)
-    known = {"data": np.linalg.norm(images, axis=-1), "sigma": np.full(shape, sigma, dtype=np.float32)}
-    return CoilPhantom(
-        images, 2 * sigma**2 * correlation, noise(NOISE_SAMPLES), Phantom(**vars(head) | known)
-    )
+    combined = replace(head, data=np.linalg.norm(images, axis=-1), sigma=np.full(shape, sigma, np.float32))
+    return CoilPhantom(images, 2 * sigma**2 * correlation, noise(NOISE_SAMPLES), combined)
 
 
 def _sensitivities(shape: tuple[int, int, int], coils: int) -> Array:

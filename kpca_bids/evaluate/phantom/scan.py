@@ -8,6 +8,7 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.errors import InputError
+from kpca_bids.voxels import scatter
 
 from .anatomy import Anatomy, Tissue, draw_anatomy, half_extents, head_positions, wave_field
 from .noise import background_phase, unit_noise
@@ -155,9 +156,8 @@ def make_phantom(
             )
         truth[..., volume][head] = WM_SIGNAL * density * signal
 
-    labels = _fill(
-        head, np.where(anatomy.fractions.sum(axis=0) >= 0.5, anatomy.fractions.argmax(axis=0) + 1, 0)
-    )
+    main_tissue = np.where(anatomy.fractions.sum(axis=0) >= 0.5, anatomy.fractions.argmax(axis=0) + 1, 0)
+    labels = scatter(main_tissue.astype(np.uint8), head)
     mask = labels > 0
     profile = 1 + noise_variation * np.exp(-(positions**2).sum(axis=0) / 0.6)
     sigma = (profile * WM_SIGNAL / snr / profile[mask if mask.any() else ...].mean()).astype(np.float32)
@@ -166,8 +166,8 @@ def make_phantom(
     world_fibres, fractions = _largest_first(fibres @ (affine[:3, :3] / spacing).T, anatomy)
     # FSL negates x when the affine's determinant is positive.
     bvecs = directions * [-np.sign(np.linalg.det(affine[:3, :3])), 1, 1] + 0.0
-    fibre_maps = _fill(head, world_fibres), _fill(head, fractions)
-    return Phantom(data, truth, sigma, bvals, bvecs, affine, mask, labels.astype(np.uint8), *fibre_maps)
+    fibre_maps = scatter(world_fibres, head), scatter(fractions, head)
+    return Phantom(data, truth, sigma, bvals, bvecs, affine, mask, labels, *fibre_maps)
 
 
 def spread_directions(count: int, turn: float = 0.0) -> Array:
@@ -248,9 +248,3 @@ def _largest_first(fibres: Array, anatomy: Anatomy) -> tuple[Array, Array]:
     fractions = np.take_along_axis(fractions, order, axis=1)
     fibres = np.take_along_axis(_unit(fibres), order[..., None], axis=1) * (fractions[..., None] > 1e-6)
     return fibres.astype(np.float32), fractions.astype(np.float32)
-
-
-def _fill(where: Mask, values: Array) -> Array:
-    image = np.zeros(where.shape + values.shape[1:], dtype=values.dtype)
-    image[where] = values
-    return image
