@@ -1,7 +1,7 @@
 """The public functions: `denoise` and `estimate_noise`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,26 @@ from numpy.typing import ArrayLike
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.defaults import B0_THRESHOLD
-from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.errors import InputError
-from kpca_bids.resources import available_cpus
 
 from . import mppca
 from .in_frame import Steadied, aligned, steady
 from .kpca import image as kpca
 from .noise import maps as noise
-from .noise.maps import DEFAULT_NOISE_METHOD, NOISE_METHODS
 from .paper import image as kpca_paper
 from .parallel import start_workers
-from .patches.shapes import CUBE, Shape, choose_patch
-from .prepare import Job, check_choice, check_sigma, check_voxel_size, prepare, wanted_voxels
+from .prepare import (
+    METHODS,
+    NOISE_METHODS,
+    Job,
+    Options,
+    check_sigma,
+    check_voxel_size,
+    prepare,
+    wanted_voxels,
+)
 
 __all__ = ["METHODS", "NOISE_METHODS", "DenoiseResult", "NoiseEstimate", "denoise", "estimate_noise"]
-
-METHODS = ("kpca", "kpca-paper", "mppca")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,21 +163,14 @@ def denoise(
         raise InputError("Give either a noise map or a method to estimate one, not both.")
     if seed < 0:
         raise InputError(f"The seed must not be negative, but it is {seed}.")
-    rician, noise_method, notices = rician_options(np.iscomplexobj(data), rician, noise_method)
-    noise_method = _noise_method(method, noise_method)
     spacing = check_voxel_size(voxel_size)
-    with start_workers(_threads(nthreads), progress) as workers:
-        job = prepare(data, bvals, b0_threshold, exclude, overwrite, workers)
+    options = Options(method, noise_method, patch_size, spacing, rician, seed, mem_gb, like or {})
+    with start_workers(nthreads, progress) as workers:
+        job = prepare(data, bvals, b0_threshold, exclude, overwrite, options, workers)
         wanted = wanted_voxels(mask, job.screening.valid)
         given = None if sigma is None else check_sigma(sigma, wanted)
-        request = _Request(
-            method, noise_method, _patch(job, method, patch_size), spacing, rician, seed, mem_gb, like or {}
-        )
-        job = noise.with_channels(job, like) if rician else job
-        if like and rician:  # a magnitude, of which aligning may have made some values negative
-            job = replace(job, screening=replace(job.screening, signed=False))
         head = steady(job, spacing, poses, slice_axis, wanted=method == "kpca" and not like)
-        return _run(replace(job, warnings=job.warnings + notices), request, head, wanted, given)
+        return _run(job, head, wanted, given)
 
 
 def estimate_noise(
@@ -195,15 +191,13 @@ def estimate_noise(
     slice_axis: int | None = None,
 ) -> NoiseEstimate:
     """Map the noise as `denoise` would with the same arguments, without denoising."""
-    rician, noise_method, _ = rician_options(np.iscomplexobj(data), rician, noise_method)
-    noise_method = _noise_method(method, noise_method)
-    with start_workers(_threads(nthreads), progress) as workers:
-        job = prepare(data, bvals, b0_threshold, exclude, overwrite, workers)
-        job = noise.with_channels(job) if rician else job
-        frame = steady(job, check_voxel_size(voxel_size), poses, slice_axis, wanted=method == "kpca").frame
+    options = Options(method, noise_method, patch_size, check_voxel_size(voxel_size), rician)
+    with start_workers(nthreads, progress) as workers:
+        job = prepare(data, bvals, b0_threshold, exclude, overwrite, options, workers)
+        frame = steady(job, options.spacing, poses, slice_axis, wanted=method == "kpca").frame
         with aligned(job, frame, job.screening.valid) as (job, _):
-            job, found = noise.survey(job, rician)
-            sigma = noise.map_noise(job, found, method, noise_method, _patch(job, method, patch_size))
+            job, found = noise.survey(job)
+            sigma = noise.map_noise(job, found)
     return NoiseEstimate(
         sigma=found.interleaving.together(sigma),
         correlation=found.correlation,
@@ -212,28 +206,16 @@ def estimate_noise(
     )
 
 
-@dataclass(frozen=True)
-class _Request:
-    method: str
-    noise_method: str
-    patch: Shape
-    spacing: Array
-    rician: bool
-    seed: int
-    mem_gb: float | None
-    like: Mapping[str, Any]
-
-
-def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array | None) -> DenoiseResult:
+def _run(job: Job, head: Steadied, wanted: Mask, given: Array | None) -> DenoiseResult:
     """Map the noise and denoise in the head's frame, and then remove the noise floor."""
     with aligned(job, head.frame, wanted if given is None else wanted & (given > 0)) as (inner, region):
-        inner, found = noise.survey(inner, request.rician, request.like.get("volume_scales"))
+        inner, found = noise.survey(inner)
         grid = found.interleaving
         sigma, spread, chosen = _map_and_denoise(
-            inner, request, found, grid.apart(region), None if given is None else grid.apart(given)
+            inner, found, grid.apart(region), None if given is None else grid.apart(given)
         )
         grid.put_together(job.data)
-    if request.rician and not found.noise_free:
+    if job.options.rician and not found.noise_free:
         noise.remove_bias(job, found, sigma * grid.apart(wanted))
     head.put_back(job.data)
     job.screening.blank_missing(job.data)
@@ -241,12 +223,12 @@ def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array
     width, rank = (grid.together(chosen.pop(name)) if name in chosen else None for name in ("width", "rank"))
     scales = _volume_scales(job, found)
     parameters = {
-        "method": request.method,
-        "noise_method": request.noise_method if given is None else "given",
-        "patch_size": list(request.patch),
-        "rician": request.rician,
+        "method": job.options.method,
+        "noise_method": job.options.noise_method if given is None else "given",
+        "patch_size": list(job.patch),
+        "rician": job.options.rician,
         **({"channels": job.channels} if job.channels > 1 else {}),
-        "seed": request.seed,
+        "seed": job.options.seed,
         **chosen,
         **({"interleaved_images": list(grid.strides)} if grid.images > 1 else {}),
         **({"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}),
@@ -266,60 +248,27 @@ def _run(job: Job, request: _Request, head: Steadied, wanted: Mask, given: Array
 
 
 def _map_and_denoise(
-    job: Job, request: _Request, found: noise.Survey, wanted: Mask, given: Array | None
+    job: Job, found: noise.Survey, wanted: Mask, given: Array | None
 ) -> tuple[Array, Array, dict[str, Any]]:
-    """Return the noise of each channel, that of the image, and what the method chose."""
-    method, noise_method = request.method, request.noise_method
-    if given is None and (method, noise_method) == ("mppca", "eigen") and not found.noise_free:
+    """Denoise in place. Returns the noise of each channel, that of the image, and what the method chose."""
+    method = job.options.method
+    if given is None and (method, job.options.noise_method) == ("mppca", "eigen") and not found.noise_free:
         # MP-PCA finds its own map as it denoises, which saves a pass.
-        spread = mppca.denoise_image(job, wanted, None, request.patch)
-        return found.per_channel(spread), spread, {}
-    sigma = noise.map_noise(job, found, method, noise_method, request.patch) if given is None else given
-    spread = found.apparent(sigma)
-    if not found.noise_free and np.any(wanted & (spread > 0)):
-        return sigma, spread, _apply(job, request, wanted & (spread > 0), spread, found)
-    maps = ("width", "rank") if method == "kpca-paper" else ()
-    return sigma, spread, {name: np.zeros(wanted.shape, np.float32) for name in maps}
+        spread = mppca.denoise_image(job, wanted, None)
+        return spread * found.floor_factor, spread, {}
+    sigma = noise.map_noise(job, found) if given is None else given
+    spread = sigma / found.floor_factor if job.options.rician else sigma
+    wanted = wanted & (spread > 0) & (not found.noise_free)
+    if method == "kpca-paper":
+        return sigma, spread, kpca_paper.denoise_image(job, wanted, spread)
+    if method == "mppca":
+        mppca.denoise_image(job, wanted, spread)
+    elif wanted.any():
+        return sigma, spread, kpca.denoise_image(job, wanted, spread, found)
+    return sigma, spread, {}
 
 
 def _volume_scales(job: Job, found: noise.Survey) -> Array:
     scales = np.ones(job.data.shape[3])
     scales[job.volumes] = found.scales
     return scales
-
-
-def _apply(job: Job, request: _Request, wanted: Mask, sigma: Array, found: noise.Survey) -> dict[str, Any]:
-    """Denoise the job's data in place. Returns what the method chose."""
-    if request.method == "kpca":
-        return kpca.denoise_image(
-            job,
-            wanted,
-            sigma,
-            found,
-            request.patch,
-            request.spacing,
-            request.seed,
-            request.mem_gb,
-            request.like,
-        )
-    if request.method == "kpca-paper":
-        return kpca_paper.denoise_image(job, wanted, sigma, request.patch, request.seed)
-    mppca.denoise_image(job, wanted, sigma, request.patch)
-    return {}
-
-
-def _noise_method(method: str, noise_method: str | None) -> str:
-    check_choice("method", method, METHODS)
-    check_choice("noise method", noise_method or DEFAULT_NOISE_METHOD[method], NOISE_METHODS)
-    return noise_method or DEFAULT_NOISE_METHOD[method]
-
-
-def _threads(nthreads: int | None) -> int:
-    if nthreads is not None and nthreads < 1:
-        raise InputError(f"The number of threads must be at least 1, not {nthreads}.")
-    return nthreads or available_cpus()
-
-
-def _patch(job: Job, method: str, patch_size: int | Sequence[int] | None) -> Shape:
-    voxels = {"kpca": kpca.PATCH_VOXELS, "kpca-paper": CUBE, "mppca": mppca.patch_voxels(len(job.volumes))}
-    return choose_patch(job.data.shape[:3], patch_size, voxels[method])

@@ -4,19 +4,11 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 
-from .patches.shapes import CUBE, Shape
 from .patches.sliding import Windows, slide
 from .prepare import Job
 
 # A block of windows of this side, and a batch of this many values, stay in the processor's cache.
 BLOCK_SIDE, BATCH_VALUES = 8, 400_000
-# A larger window costs far more than it gains.
-MOST_VOXELS = 7**3
-
-
-def patch_voxels(volumes: int) -> int:
-    """MP-PCA wants as many voxels as volumes."""
-    return min(max(CUBE, volumes), MOST_VOXELS)
 
 
 def signal_rank(energies: Array, rows: Array, columns: int, variance: Array | None) -> tuple[Array, Array]:
@@ -60,7 +52,7 @@ def denoise_patch(patch: Array) -> tuple[Array, float]:
     return signals[0], float(np.sqrt(variance[0]))
 
 
-def denoise_image(job: Job, wanted: Mask, sigma: Array | None, patch: Shape, *, write: bool = True) -> Array:
+def denoise_image(job: Job, wanted: Mask, sigma: Array | None, *, write: bool = True) -> Array:
     """Denoise each wanted voxel from the window around it, in place. Returns the noise map that it finds."""
 
     def estimate(windows: Windows) -> tuple[Array, Array]:
@@ -80,5 +72,5 @@ def denoise_image(job: Job, wanted: Mask, sigma: Array | None, patch: Shape, *, 
         )
 
     found = np.zeros(wanted.shape, np.float32)
-    slide(job, job.volumes, wanted, patch, estimate, found, block_side=BLOCK_SIDE, write=write)
+    slide(job, job.volumes, wanted, estimate, found, block_side=BLOCK_SIDE, write=write)
     return found

@@ -10,6 +10,9 @@ from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from kpca_bids.errors import InputError
+from kpca_bids.resources import available_cpus
+
 Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
@@ -51,8 +54,11 @@ class Workers:
 
 
 @contextmanager
-def start_workers(threads: int, progress: bool = False) -> Iterator[Workers]:
-    """Start `threads` threads and hold BLAS to one each: its own threads lose on small matrices."""
+def start_workers(threads: int | None, progress: bool = False) -> Iterator[Workers]:
+    """Start `threads` threads, or one a core, and hold BLAS to one each: its own lose on small matrices."""
+    if threads is not None and threads < 1:
+        raise InputError(f"The number of threads must be at least 1, not {threads}.")
+    threads = threads or available_cpus()
     pool = ThreadPoolExecutor(threads)
     try:
         with threadpool_limits(1):

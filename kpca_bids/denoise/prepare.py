@@ -1,7 +1,7 @@
 """A checked call: the working copy of the data, and which voxels and volumes take part."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,35 @@ from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 
 from .parallel import Workers
+from .patches.shapes import CUBE, Shape, choose_patch
+from .phase.floor import rician_options
 from .screening import Screening, screen
 
 # A b=0 volume and three directions, and one flat patch: with less, signal and noise cannot be told apart.
 MIN_VOLUMES = 4
 MIN_VOXELS = 25
+
+METHODS = ("kpca", "kpca-paper", "mppca")
+NOISE_METHODS = ("eigen", "homomorphic", "homomorphic-rician")
+DEFAULT_NOISE_METHOD = {"kpca": "eigen", "kpca-paper": "homomorphic", "mppca": "eigen"}
+# On repeated scans, larger patches left the default no less error and took longer.
+KPCA_VOXELS = 4**3
+# MP-PCA wants as many voxels as volumes, but a larger window than this costs far more than it gains.
+MOST_MPPCA_VOXELS = 7**3
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `denoise` that say how."""
+
+    method: str
+    noise_method: str | None
+    patch_size: int | Sequence[int] | None
+    spacing: Array
+    rician: bool
+    seed: int = 0
+    mem_gb: float | None = None
+    like: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -28,8 +52,15 @@ class Job:
     phase: dict[str, Any] | None  # what the phase correction found
     warnings: tuple[str, ...]
     workers: Workers
+    options: Options  # as they apply to this scan
+    channels: float  # of the noise floor, where that is to be removed
     held_bytes: int = 0  # memory beside the data, for what a move into the head's frame set aside
-    channels: float = 1  # of the noise floor, where that is to be removed
+
+    @property
+    def patch(self) -> Shape:
+        for_mppca = min(max(CUBE, len(self.volumes)), MOST_MPPCA_VOXELS)
+        voxels = {"kpca": KPCA_VOXELS, "kpca-paper": CUBE, "mppca": for_mppca}[self.options.method]
+        return choose_patch(self.data.shape[:3], self.options.patch_size, voxels)
 
 
 def prepare(
@@ -38,10 +69,17 @@ def prepare(
     b0_threshold: float,
     exclude: ArrayLike | None,
     overwrite: bool,
+    options: Options,
     workers: Workers,
 ) -> Job:
     """Check the arrays, make them real and finite, and find the volumes that hold a measurement."""
     image = _check_image(np.asarray(data))
+    method = _check_choice("method", options.method, METHODS)
+    rician, noise_method, notices = rician_options(
+        np.iscomplexobj(image), options.rician, options.noise_method
+    )
+    noise_method = _check_choice("noise method", noise_method or DEFAULT_NOISE_METHOD[method], NOISE_METHODS)
+    options = replace(options, rician=rician, noise_method=noise_method)
     count = image.shape[3]
     is_b0 = np.zeros(count, bool) if bvals is None else _per_volume(bvals, count, "b-values") <= b0_threshold
     excluded = np.zeros(count, bool) if exclude is None else _per_volume(exclude, count, "exclude flags") != 0
@@ -75,12 +113,22 @@ def prepare(
             f"Only {len(volumes)} volumes and {screening.valid.sum()} voxels hold a measurement; "
             f"denoising needs at least {MIN_VOLUMES} volumes and {MIN_VOXELS} voxels. Is the image blank?"
         )
-    return Job(image, volumes, volumes[~is_b0[volumes]], screening, phase, tuple(warnings), workers)
+    channels = options.like.get("channels", 1) if rician else 1
+    if rician and options.like:  # a magnitude, of which aligning may have made some values negative
+        screening = replace(screening, signed=False)
+    elif rician:
+        from .noise.floor import count_channels, require_magnitude  # need SciPy, which is slow to import
+
+        require_magnitude(image)
+        channels = count_channels(image, volumes)
+    weighted = volumes[~is_b0[volumes]]
+    return Job(image, volumes, weighted, screening, phase, (*warnings, *notices), workers, options, channels)
 
 
-def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
+def _check_choice(name: str, value: str, choices: Sequence[str]) -> str:
     if value not in choices:
         raise InputError(f"Unknown {name} {value!r}: choose one of {', '.join(choices)}.")
+    return value
 
 
 def check_voxel_size(voxel_size: Sequence[float]) -> Array:

@@ -14,7 +14,7 @@ from kpca_bids.denoise.noise import eigen as eigen_noise
 from kpca_bids.denoise.parallel import start_workers
 from kpca_bids.denoise.patches import slabs
 from kpca_bids.denoise.patches.shapes import centre
-from kpca_bids.denoise.prepare import prepare
+from kpca_bids.denoise.prepare import Options, prepare
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.evaluate.phantom.noise import unit_noise
@@ -35,8 +35,9 @@ def test_equals_the_plain_reference(monkeypatch, noise_correlation, iterations, 
     data[9, 9, 7, 11] += 12
     result = denoise(data, sigma=1.0)
 
+    options = Options("kpca", None, None, np.ones(3), rician=False)
     with start_workers(1) as workers:
-        lags = eigen_noise.estimate(prepare(data, None, 0, None, False, workers), np.ones(21)).lags
+        lags = eigen_noise.estimate(prepare(data, None, 0, None, False, options, workers), np.ones(21)).lags
     expected = reference.denoise(
         data,
         lags,

@@ -20,9 +20,7 @@ class ScoredScan:
     variances: Array  # (M,) of the scores, noise included
     strong: int  # how many of the components are strong
     lags: Array  # (3, L) correlations of the noise along each axis
-    per_sample: float  # neighbouring voxels that make one independent sample of the noise
-    images: int  # interleaved images, which all hold the same noise
-    mem_gb: float | None
+    per_sample: float  # voxels that make one independent sample of the noise
 
     def scores(self, plane: int, directions: Array) -> Array:
         """Return the (k, V) scores of a plane's voxels along (M, k) `directions`."""

@@ -26,18 +26,16 @@ SURROUNDINGS = 3
 SMOOTH_REACH = 1
 
 
-def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[Widths, Array]:
+def denoise(scan: ScoredScan, patch: Shape, spacing: Array) -> tuple[Widths, Array]:
     """Returns the kernel's widths, and the moments from which the weak components can be predicted."""
     count, workers = scan.strong, scan.job.workers
     reach = SURROUNDINGS + restore.REACH
-    margin = patch[0] - 1 + reach
-    plan = slabs.plan(
-        scan.job.data.shape, 2 * count + 2, margin, scan.mem_gb, workers.threads, scan.job.held_bytes
-    )
     variances = np.maximum(scan.variances[:count] - 1, LEAST_SIGNAL_VARIANCE)
     filter_ = PatchFilter(patch, spacing, scan.lags, variances)
     patches, valid = _sample(scan, patch)
-    sample = PatchSample(patches, valid, overlap.taper(patch).ravel(), filter_, seed, workers)
+    sample = PatchSample(
+        patches, valid, overlap.taper(patch).ravel(), filter_, scan.job.options.seed, workers
+    )
     widths = choose_widths(sample, workers)
     tissue = filter_.shrink(sample.plain, widths).reshape(-1, *patch, count)
     contrasts = np.square(tissue - blur(tissue, (1, 2, 3))).reshape(patches.shape)[valid].mean(0)
@@ -66,7 +64,7 @@ def denoise(scan: ScoredScan, patch: Shape, spacing: Array, seed: int) -> tuple[
 
         workers.run(write, slab.parts(scan.sigma[0].size, reach, workers.threads))
 
-    slabs.walk(plan, (*scan.sigma.shape[1:], count), read, finish, workers)
+    slabs.walk(scan.job, 2 * count + 2, patch[0] - 1 + reach, (*scan.sigma.shape[1:], count), read, finish)
     return widths, np.sum([moments[plane] for plane in sorted(moments)], axis=0)
 
 

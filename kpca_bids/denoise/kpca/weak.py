@@ -76,11 +76,7 @@ def denoise(scan: ScoredScan, moments: Array) -> int:
 
         workers.run(write, slab.write)
 
-    margin = blur.REACH + restore.REACH
-    plan = slabs.plan(
-        scan.job.data.shape, count + 4, margin, scan.mem_gb, workers.threads, scan.job.held_bytes
-    )
-    slabs.walk(plan, (count + 1, *plane_shape), read, finish, workers)
+    slabs.walk(scan.job, count + 4, blur.REACH + restore.REACH, (count + 1, *plane_shape), read, finish)
     return count
 
 
@@ -95,8 +91,7 @@ def _noise_in(model: _Model, remainder: Array, predicted: Array, smooth: Array, 
 
 
 def _fit(scan: ScoredScan, moments: Array) -> _Model:
-    per_sample = scan.per_sample * scan.images
-    voxels = int(scan.tissue.sum())
+    voxels, per_sample = int(scan.tissue.sum()), scan.per_sample
     coefficients, predicted = prediction.fit(moments, voxels, per_sample)
     remaining = np.diag(scan.variances[scan.strong :]) - predicted
     left, axes = np.linalg.eigh(remaining)

@@ -96,7 +96,7 @@ def estimate(job: Job, scales: Array) -> EigenNoise:
         flatness=float(np.median(flatness[tissue])),
         noise_share=float(np.median(shares[tissue])),
         snr=float(np.median(levels[tissue]) / max(np.median(sigmas[tissue]), 1e-30)),
-        tissue=grid.covered(tissue),
+        tissue=grid.covered(tissue) & job.screening.valid,
     )
 
 

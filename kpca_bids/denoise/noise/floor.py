@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array
+from kpca_bids.errors import InputError
 
 _FEWEST_VOLUMES = 4
 _MOST_VOLUMES = 32
@@ -20,6 +21,14 @@ _MOST_SIGNAL = 0.25  # of the air's energy, which raises the count by 7%
 _DARKEST_PERCENT, _AIR_BRIGHTNESS = 5, 1.5
 _FEWEST_CHANNELS = 2.5  # a Rician scan that the scanner interpolated reads up to 1.8
 _MOST_CHANNELS = 128.0
+_MOST_NEGATIVE = 0.01  # interpolation leaves a few negative values in magnitude data
+
+
+def require_magnitude(data: Array) -> None:
+    """Refuse finite (X, Y, Z, M) data with more than a few negative values, which has no floor."""
+    negative, positive = np.sum([(np.sum(volume < 0), np.sum(volume > 0)) for volume in data.T], axis=0)
+    if negative > _MOST_NEGATIVE * positive:
+        raise InputError("The Rician correction is for magnitude images, but this one has negative values.")
 
 
 def count_channels(data: Array, volumes: Array) -> float:

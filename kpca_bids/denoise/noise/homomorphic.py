@@ -5,12 +5,12 @@ product into a sum of a slow and a fast term, and a low-pass filter keeps the sl
 texture are left as well, so anatomy raises the estimate unless it is given images that hold none.
 """
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.denoise.parallel import start_workers
 
 from .local_means import box_mean, gaussian_mean, usable_voxels
 
@@ -28,14 +28,10 @@ def homomorphic_sigma(data: Array, valid: Mask, *, nthreads: int = 1) -> Array:
     `valid`, and is all zero if the data hold no variation. `nthreads` does not change it.
     """
     total, count = np.zeros((2, *valid.shape), dtype=np.float32)
-    volumes = np.moveaxis(data, -1, 0)
-    with ThreadPoolExecutor(nthreads) as pool:
-        for start in range(0, len(volumes), nthreads):
-            for logs, used in pool.map(
-                partial(_log_residual, valid=valid), volumes[start : start + nthreads]
-            ):
-                total += logs
-                count += used
+    with start_workers(nthreads) as workers:
+        for logs, used in workers.map(partial(_log_residual, valid=valid), np.moveaxis(data, -1, 0)):
+            total += logs
+            count += used
     if not count.any():
         return np.zeros(valid.shape, dtype=np.float32)
 

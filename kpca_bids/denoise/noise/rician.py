@@ -14,7 +14,6 @@ from kpca_bids.arrays import Array
 
 from .local_means import box_mean, gaussian_mean, usable_voxels
 
-_MOST_NEGATIVE = 0.01  # interpolation leaves a few negative values in magnitude data
 # For one channel; both grow with the root of the channels. Beyond the last θ the first-order expansions are
 # good to 1e-4 σ. The steps of the tables, and of the search in them, leave errors far below the noise map's.
 _SNRS = np.linspace(0, 12, 241)
@@ -38,21 +37,12 @@ def magnitude_moments(channels: float) -> tuple[Array, Array, Array]:
     return snrs, means, 2 * channels + snrs**2 - means**2
 
 
-def is_magnitude(data: Array) -> bool:
-    """Whether (X, Y, Z, M) data can be magnitudes: real, and with next to no negative values."""
-    if np.iscomplexobj(data):
-        return False
-    volumes = np.moveaxis(data, -1, 0)
-    negative = sum(np.count_nonzero((volume < 0) & np.isfinite(volume)) for volume in volumes)
-    return bool(negative <= _MOST_NEGATIVE * sum(np.count_nonzero(volume > 0) for volume in volumes))
-
-
-def correct_sigma(data: Array, apparent: Array, channels: float = 1) -> Array:
+def correct_sigma(data: Array, apparent: Array, channels: float = 1, volumes: Array | None = None) -> Array:
     """The σ of each real channel, from the `apparent` map that was measured on (X, Y, Z, M) magnitudes.
 
     That map is their standard deviation, as an estimator that assumes Gaussian noise finds it. This solves
-    ``apparent = σ × spread(local mean / σ)``, pooled over the volumes, and gives between 1 (high SNR) and
-    1.53 (no signal) times `apparent`.
+    ``apparent = σ × spread(local mean / σ)``, pooled over all or some `volumes`, and gives between 1
+    (high SNR) and 1.53 (no signal) times `apparent`.
     """
     _, means, variances = magnitude_moments(channels)
     log_spread, valid, rows = np.log(variances) / 2, apparent > 0, _MEANS * channels**0.5
@@ -61,9 +51,9 @@ def correct_sigma(data: Array, apparent: Array, channels: float = 1) -> Array:
     total = np.zeros((*apparent.shape, _GAIN_STEPS), dtype=np.float32)
     count, level, samples = np.zeros((3, *apparent.shape), dtype=np.float32)
     step = np.where(apparent > 0, apparent, np.inf) * float(rows[1])
-    for volume in np.moveaxis(data, -1, 0):
-        usable = valid & usable_voxels(volume)
-        mean, neighbours = box_mean(volume, usable, 3)
+    for volume in range(data.shape[3]) if volumes is None else volumes:
+        usable = valid & usable_voxels(data[..., volume])
+        mean, neighbours = box_mean(data[..., volume], usable, 3)
         row = np.clip(np.rint(mean / step), 0, len(rows) - 1).astype(np.intp)
         total += table[row] * usable[..., None]
         count += usable

@@ -4,7 +4,6 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.denoise import sure
-from kpca_bids.denoise.patches.shapes import Shape
 from kpca_bids.denoise.patches.sliding import Windows, slide
 from kpca_bids.denoise.prepare import MIN_VOLUMES, Job
 from kpca_bids.errors import InputError
@@ -40,12 +39,6 @@ def choose_parameters(patch: Array, sigma: float, rng: np.random.Generator) -> t
     risks = estimate_risks(patch, sigma, rng)
     width, rank = np.unravel_index(np.nanargmin(risks), risks.shape)
     return float(WIDTHS[width]), int(rank) + 1
-
-
-def denoise_patch(patch: Array, sigma: float, rng: np.random.Generator) -> Array:
-    """Denoise every row of one (N, M) patch."""
-    denoised: Array = kernel_pca.denoise_rows(patch, *choose_parameters(patch, sigma, rng))[-1]
-    return denoised
 
 
 def denoise_centres(patches: Array, valid: Mask, own: Array, width: float, rank: int) -> Array:
@@ -94,7 +87,7 @@ def _middle(voxels: Array, signals: Array) -> int:
     return int(distances.argmin())
 
 
-def denoise_image(job: Job, wanted: Mask, sigma: Array, patch: Shape, seed: int) -> dict[str, Array]:
+def denoise_image(job: Job, wanted: Mask, sigma: Array) -> dict[str, Array]:
     """Denoise the wanted voxels' diffusion-weighted volumes in place. Returns maps of width and rank."""
     if len(job.weighted) < MIN_VOLUMES:
         raise InputError(
@@ -110,7 +103,7 @@ def denoise_image(job: Job, wanted: Mask, sigma: Array, patch: Shape, seed: int)
         level = float(sigma[tuple(windows.voxels[middle])])
         if len(sample) < 3 or level <= 0:
             return own_signals, np.zeros(2)
-        width, rank = choose_parameters(sample, level, np.random.default_rng(seed))
+        width, rank = choose_parameters(sample, level, np.random.default_rng(job.options.seed))
         signals = windows.signals / level
         parts = []
         for first in range(0, len(windows.rows), BATCH):
@@ -120,5 +113,5 @@ def denoise_image(job: Job, wanted: Mask, sigma: Array, patch: Shape, seed: int)
 
     chosen = np.zeros((*wanted.shape, 2), np.float32)
     spacing = CHOICE_SPACING if min(wanted.shape) > 1 else ONE_SLICE_CHOICE_SPACING
-    slide(job, job.weighted, wanted, patch, estimate, chosen, block_side=spacing)
+    slide(job, job.weighted, wanted, estimate, chosen, block_side=spacing)
     return {"width": chosen[..., 0], "rank": chosen[..., 1]}

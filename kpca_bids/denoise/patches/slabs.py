@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.denoise.parallel import Workers
+from kpca_bids.denoise.prepare import Job
 from kpca_bids.errors import InputError
 
 GB = 2**30
@@ -73,18 +73,20 @@ def plan(
 
 
 def walk(
-    slabs: list[Slab],
+    job: Job,
+    channels: int,
+    margin: int,
     plane_shape: tuple[int, ...],
     read: Callable[[int], Array],
     finish: Callable[[Slab, Array], None],
-    workers: Workers,
 ) -> None:
     """Hand each slab to `finish` with what `read` gives for its planes, read before any was overwritten."""
+    slabs = plan(job.data.shape, channels, margin, job.options.mem_gb, job.workers.threads, job.held_bytes)
     carried = np.empty((0, *plane_shape), np.float32)
     for slab, following in zip(slabs, [*slabs[1:], None], strict=True):
         values = np.empty((len(slab.read), *plane_shape), np.float32)
         values[: len(carried)] = carried
-        for index, plane in enumerate(workers.map(read, slab.read[len(carried) :]), len(carried)):
+        for index, plane in enumerate(job.workers.map(read, slab.read[len(carried) :]), len(carried)):
             values[index] = plane
         carried = values[following.read.start - slab.read.start if following else len(values) :].copy()
         finish(slab, values)

@@ -31,7 +31,6 @@ def slide(
     job: Job,
     volumes: Array,
     wanted: Mask,
-    patch: Shape,
     estimate: Estimator,
     maps: Array,
     *,
@@ -39,7 +38,7 @@ def slide(
     write: bool = True,
 ) -> None:
     """Replace `volumes` of the wanted voxels by `estimate`'s (B, M) signals; fill `maps` with its (B, k)."""
-    data, valid = job.data, job.screening.valid
+    data, valid, patch = job.data, job.screening.valid, job.patch
     blocks = [block for block in _blocks(valid.shape, block_side) if wanted[block].any()]
 
     def process(block: Box) -> tuple[Array, Array]:

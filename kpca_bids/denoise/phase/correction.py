@@ -1,6 +1,5 @@
 """Turn complex data into real data with Gaussian noise, by removing each slice's background phase."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +8,7 @@ from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit.axis import slice_axis as find_slice_axis
+from kpca_bids.denoise.parallel import start_workers
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding
 
@@ -77,8 +77,8 @@ def correct_phase(data: Array, *, nthreads: int = 1, phasors: Array | None = Non
         removed = None if phasors is None else by_slice(phasors)[index]
         return _correct_slice(by_slice(data)[index], survey, index, by_slice(real)[index], removed)
 
-    with ThreadPoolExecutor(nthreads) as pool:
-        records = np.concatenate(list(pool.map(correct, range(data.shape[slice_axis]))), axis=1)
+    with start_workers(nthreads) as workers:
+        records = np.concatenate(list(workers.map(correct, range(data.shape[slice_axis]))), axis=1)
     parameters = {"slice_axis": slice_axis, **_summarise(*records)}
     parameters["imaginary_to_magnitude"] = round(survey.imaginary_to_magnitude, 3)
     return PhaseResult(real, parameters, _judge(parameters))
