@@ -8,7 +8,7 @@ from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
 from kpca_bids.defaults import B0_THRESHOLD
 from kpca_bids.denoise import METHODS, NOISE_METHODS, DenoiseResult, denoise, estimate_noise
-from kpca_bids.denoise.noise.maps import DEFAULT_NOISE_METHOD
+from kpca_bids.denoise.prepare import DEFAULT_NOISE_METHOD
 from kpca_bids.interfaces.base import FileInterface, Outputs, ThreadedInputSpec, save_images
 from kpca_bids.io.bids import names
 from kpca_bids.io.gradients import read_bvals
