@@ -39,12 +39,12 @@ from benchmarks.denoisers.changes import turned_crossings
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.cli.outside_denoiser import run_command, split_command
 from kpca_bids.correct.motion.frame import HeadFrame
-from kpca_bids.denoise import METHODS, denoise
+from kpca_bids.denoise import METHODS, denoise, estimate_noise
 from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES, Estimate, Measurement
-from kpca_bids.evaluate.measurement.methods import measure_method, survey_scan
+from kpca_bids.evaluate.measurement.methods import measure_method
 from kpca_bids.evaluate.measurement.orders import split_orders
 from kpca_bids.evaluate.measurement.probe import Denoiser
 from kpca_bids.evaluate.phantom.protocols import make_protocol
@@ -203,9 +203,9 @@ def run(case: Case, bench: Bench, method: str) -> tuple[Measurement, Array, Deno
 
 
 def bench_of(case: Case) -> Bench:
-    raw, table = case.scan.data, case.scan.table
-    noise, head = survey_scan(raw, table.shells, voxel_size(case.scan.image))
-    return Bench(raw, table.shells, table.bvecs, case.brain, noise, head)
+    raw, table, spacing = case.scan.data, case.scan.table, voxel_size(case.scan.image)
+    noise = estimate_noise(raw, voxel_size=spacing, nthreads=1)
+    return Bench(raw, table.shells, table.bvecs, case.brain, noise, spacing)
 
 
 def cell(found: Estimate | None, true: float | None = None) -> str:

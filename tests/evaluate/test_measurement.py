@@ -9,15 +9,13 @@ from scipy import ndimage, signal
 
 from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.correct.motion.frame import HeadFrame
-from kpca_bids.denoise import denoise
+from kpca_bids.denoise import denoise, estimate_noise
 from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import CELLS, FIGURES
-from kpca_bids.evaluate.measurement.methods import measure_method, survey_scan
+from kpca_bids.evaluate.measurement.methods import measure_method
 from kpca_bids.evaluate.measurement.mosaic import draw_mosaic, white_matter
 from kpca_bids.evaluate.measurement.orders import split_orders
-from kpca_bids.evaluate.measurement.probe import Noise
-from kpca_bids.evaluate.measurement.spare import quiet_variance
 from kpca_bids.evaluate.phantom.scan import make_phantom, spread_directions
 from kpca_bids.evaluate.verdict import judge
 from kpca_bids.io.bids.names import beside
@@ -32,9 +30,9 @@ TOLERANCE = {"error_left": 0.05, "signal_kept_order2": 0.05, "signal_kept_order4
 
 
 def bench_of(phantom, level=1.0):
-    noise, head = survey_scan(phantom.data, phantom.bvals, (1, 1, 1))
+    noise = estimate_noise(phantom.data, nthreads=1)
     noise = replace(noise, sigma=level * noise.sigma)
-    return Bench(phantom.data, phantom.bvals, phantom.bvecs, phantom.mask, noise, head)
+    return Bench(phantom.data, phantom.bvals, phantom.bvecs, phantom.mask, noise, (1, 1, 1))
 
 
 def assert_true(measured, phantom, denoised, names=tuple(TOLERANCE), tolerance=TOLERANCE):
@@ -219,13 +217,6 @@ def test_orders_that_the_directions_do_not_allow_are_withheld(directions, kept):
     assert_true(measured, phantom, result.data, [name for name in FIGURES[:kept] if name in TOLERANCE])
     assert measured.withheld == dict.fromkeys(FIGURES[kept:], "no shell has enough directions")
     assert tuple(measured.as_cells()) == CELLS
-
-
-def test_a_map_that_signal_has_raised_is_lowered_to_the_noise_of_isotropic_tissue():
-    phantom = make_phantom(SHAPE, shells={2500: 20}, snr=150)
-    noise = Noise(1.15 * phantom.sigma, (0, 0, 0), np.ones(22))
-    found = quiet_variance(phantom.data, noise, split_orders(phantom.bvals, phantom.bvecs), phantom.mask)
-    assert found == pytest.approx(1.15**-2, abs=0.05)
 
 
 def test_orders_are_withheld_where_there_is_hardly_any_white_matter():

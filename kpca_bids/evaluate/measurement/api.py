@@ -1,18 +1,19 @@
 """Measure any denoiser on one scan."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.correct.motion.frame import HeadFrame
+from kpca_bids.denoise import NoiseEstimate
 from kpca_bids.evaluate.measurement.crossings import cube_shares, find_cubes, turn_crossings
 from kpca_bids.evaluate.measurement.estimates import Measurement, estimate_figures
 from kpca_bids.evaluate.measurement.mosaic import Mosaic, white_matter
-from kpca_bids.evaluate.measurement.motion import HeadPoses, Translator
+from kpca_bids.evaluate.measurement.motion import frame_within, to_head, to_scanner
 from kpca_bids.evaluate.measurement.orders import split_orders
-from kpca_bids.evaluate.measurement.probe import STEP, Denoiser, Noise, draw_noise
-from kpca_bids.evaluate.measurement.spare import excess_correlation, quiet_variance
-from kpca_bids.evaluate.measurement.totals import Adder, Region, Totals, response_shift
+from kpca_bids.evaluate.measurement.probe import STEP, Denoiser, draw_noise
+from kpca_bids.evaluate.measurement.totals import Adder, response_shift
 
 Rerun = Callable[[list[Array]], list[Array]]
 
@@ -23,13 +24,20 @@ class Bench:
     """A raw (X, Y, Z, M) float32 scan, made ready for denoisers to be measured on it.
 
     `shells` are the nominal b-values, 0 for b=0, and `noise` is as `estimate_noise` finds it for the default
-    method. The figures are taken in the frame of the `head`.
+    method. The figures are taken in the frame of its poses.
     """
 
     def __init__(
-        self, raw: Array, shells: Array, bvecs: Array, brain: Mask, noise: Noise, head: HeadPoses
+        self,
+        raw: Array,
+        shells: Array,
+        bvecs: Array,
+        brain: Mask,
+        noise: NoiseEstimate,
+        voxel_size: Sequence[float],
     ) -> None:
-        self._acquired, self._raw, self._head = raw, head.frame.aligned(raw), head
+        self._frame, self._voxel_size = HeadFrame(noise.poses, raw.shape, voxel_size), voxel_size
+        self._acquired, self._raw = raw, self._frame.aligned(raw)
         self.noise, self._bvecs = noise, bvecs * (shells > 0)[:, None]
         total = raw.sum(axis=3)
         self.brain: Mask = brain & (noise.sigma > 0) & np.isfinite(total) & (total != 0)
@@ -41,19 +49,17 @@ class Bench:
         """The figures for a `denoiser` that turned the scan into `denoised`. It is called twice more."""
         if not self.brain.any():
             return _NO_BRAIN
-        raw, whole, aligned = self._raw, Mosaic.whole(self.brain.shape), self._head.frame.aligned(denoised)
-        translator = Translator((self._acquired, denoised), (raw, aligned), whole, self._head)
+        raw, whole, aligned = self._raw, Mosaic.whole(self.brain.shape), self._frame.aligned(denoised)
 
-        def response(noisy: Array) -> Array:
-            return np.asfortranarray(translator.to_head(denoiser(translator.to_scanner(noisy))) - aligned)
+        def response(change: Array) -> Array:
+            noisy = to_scanner(change, self._acquired, [self._frame])
+            return to_head(denoiser(noisy) - denoised, [self._frame])
 
         probe = draw_noise(raw, whole, self.noise)
-        probed = self._adder.products(probe, response(raw + STEP * probe) / STEP, whole)
-        cubes, planted = self._plant(raw, whole)
-        crossings = cube_shares(
-            planted[cubes] - raw[cubes], response(planted)[cubes], raw[cubes] - aligned[cubes]
-        )
-        return self._estimate(aligned, probed, None, crossings)
+        probed = self._adder.products(probe, response(STEP * probe) / STEP, whole)
+        cubes, change = self._plant(raw, whole)
+        crossings = cube_shares(change[cubes], response(change)[cubes], raw[cubes] - aligned[cubes])
+        return estimate_figures(*self._adder.regions(raw, aligned, self.noise, probed, {}), crossings)
 
     def measure_on(self, mosaic: Mosaic, denoised: Array, rerun: Rerun, takes_aligned: bool) -> Measurement:
         """The same from a sample of the scan.
@@ -63,39 +69,26 @@ class Bench:
         """
         if not self.brain.any():
             return _NO_BRAIN
-        noisy, products = mosaic.cut(self._raw), self._adder.products
+        noisy, aligned, products = mosaic.cut(self._raw), self._frame.aligned(denoised), self._adder.products
         probe = draw_noise(noisy, mosaic, self.noise)
-        cubes, planted = self._plant(noisy, mosaic)
-        turned = planted[cubes] - noisy[cubes]
-        trials, aligned = (
-            [noisy + STEP * probe, noisy - STEP * probe, planted],
-            self._head.frame.aligned(denoised),
-        )
+        cubes, change = self._plant(noisy, mosaic)
+        turned, changes = change[cubes], [STEP * probe, -STEP * probe, change]
         if takes_aligned:
-            up, down, crossed = rerun(trials)
+            up, down, crossed = rerun([np.add(noisy, change, out=change) for change in changes])
         else:
-            translator = Translator((self._acquired, denoised), (self._raw, aligned), mosaic, self._head)
-            up, down, crossed = map(translator.to_head, rerun([*map(translator.to_scanner, trials)]))
+            acquired, before, after = map(mosaic.cut, (self._acquired, denoised, aligned))
+            frames = [frame_within(self._frame, box, self._voxel_size) for box in mosaic.boxes]
+            results = rerun([to_scanner(change, acquired, frames) for change in changes])
+            up, down, crossed = (after + to_head(result - before, frames) for result in results)
         plain = (up + down) / 2
         there, here = (products(noisy, result, mosaic) for result in (plain, mosaic.cut(aligned)))
         probed = products(probe, np.asfortranarray(up - down) / (2 * STEP), mosaic)
+        shift = response_shift(probed, there, here)
         crossings = cube_shares(turned, crossed[cubes] - plain[cubes], noisy[cubes] - plain[cubes])
-        return self._estimate(aligned, probed, response_shift(probed, there, here), crossings)
+        return estimate_figures(
+            *self._adder.regions(self._raw, aligned, self.noise, probed, shift), crossings
+        )
 
     def _plant(self, noisy: Array, mosaic: Mosaic) -> tuple[tuple[Array, ...], Array]:
         cubes = find_cubes(mosaic.cut(self.brain), mosaic.core & bool(self._orders.fourth.size))
         return cubes, turn_crossings(noisy, cubes, self._bvecs, mosaic.cut(self.noise.sigma))
-
-    def _estimate(
-        self, denoised: Array, probed: dict[str, Array], shift: dict[str, Array] | None, crossings: Array
-    ) -> Measurement:
-        raw, adder, noise, orders = self._raw, self._adder, self.noise, self._orders
-        scan = adder.products(raw, denoised, Mosaic.whole(self.brain.shape))
-        sums = adder.regions(adder.noise(noise.sigma, noise.scales), scan, probed, shift)
-        mapped = quiet_variance(raw, noise, orders, self.brain)
-        brain, white = (
-            Region(found, excess_correlation(raw, noise, orders.spare, mask), mapped)
-            for found, mask in zip(sums, (self.brain, self.white), strict=True)
-        )
-        coherence = excess_correlation(raw, noise, orders.second, self.white)
-        return estimate_figures(Totals(brain, white, adder.orders, coherence, crossings))

@@ -28,14 +28,14 @@ def find_cubes(brain: Mask, core: Mask) -> tuple[Array, ...]:
 
 
 def turn_crossings(noisy: Array, cubes: tuple[Array, ...], bvecs: Array, sigma: Array) -> Array:
-    """Return `noisy` with a crossing turned in each cube, in a plane of its own. `bvecs` are zero at b=0."""
+    """The change to `noisy` that turns a crossing in each cube, in its own plane. `bvecs` are 0 at b=0."""
     planes = np.linalg.qr(np.random.default_rng(0).standard_normal((len(cubes[0]), 3, 2)))[0]
     u, v = np.moveaxis(bvecs @ planes, 2, 0)
     change = u**4 + v**4 - 6 * u**2 * v**2
     size = STRENGTH * np.median(sigma[cubes]) if len(change) else 0
     change *= size / np.sqrt(np.square(change).sum(1, keepdims=True) / bvecs.any(axis=1).sum())
-    planted = noisy.copy(order="F")
-    planted[cubes] += admissible(change[:, None], noisy[cubes])
+    planted = np.zeros(noisy.shape, np.float32, order="F")
+    planted[cubes] = admissible(change[:, None], noisy[cubes])
     return planted
 
 

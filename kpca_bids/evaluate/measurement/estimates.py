@@ -8,14 +8,15 @@ signal, so it gives the noise's true energy, and what the denoiser keeps of it b
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from kpca_bids.arrays import Array
 from kpca_bids.denoise.sure import squared_error
-from kpca_bids.evaluate.measurement.totals import GROUPS, Region, Sums, Totals
+from kpca_bids.evaluate.measurement.totals import GROUPS, Region, Sums
 
 FIGURES = ("error_left", "noise_reduction", "signal_kept_order2", "signal_kept_order4", "crossing_kept")
 #: The keys of `Measurement.as_cells`.
@@ -82,42 +83,18 @@ class _Shares:
     dd: float
 
 
-@dataclass(frozen=True)
-class _Assumed:
-    """What is not known well, and is varied to see how much it matters.
-
-    Attributes
-    ----------
-    level
-        A factor on the noise's variance.
-    doubt
-        Moves that variance by so many times its own uncertainty.
-    shift
-        The weight of `Sums.shift`.
-    """
-
-    level: float = 1.0
-    doubt: float = 0.0
-    shift: float = 1.0
-
-
-def estimate_figures(totals: Totals) -> Measurement:
-    """The figures that the scan supports."""
-    if "all" not in totals.brain.sums or np.count_nonzero(totals.brain.sums["all"].pp) < _FEWEST_CELLS:
+def estimate_figures(brain: Region, white: Region, cubes: Array) -> Measurement:
+    """The figures that the scan supports. `cubes` holds the share kept of each crossing that was turned."""
+    if np.count_nonzero(brain["all"].pp) < _FEWEST_CELLS:
         return Measurement.refused("the brain has too few diffusion-weighted voxels")
-    assumed = _Assumed()
-    ranges = [
-        [replace(assumed, level=1 + sign * _CONTROL_ERROR) for sign in (-1, 1)],
-        [replace(assumed, doubt=sign) for sign in (-1, 1)],
-        [replace(assumed, shift=weight) for weight in (0.5, 1.5)],
-    ]
+    figures = partial(_figures, brain, white)
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = _figures(totals, assumed)
+        values = figures()
         # The jackknife's variance, for a range of two standard deviations.
-        squares = 4 * (GROUPS - 1) * np.var([_figures(totals, assumed, out) for out in range(GROUPS)], axis=0)
-        for ends in ranges:
-            squares += np.max([np.square(_figures(totals, end) - values) for end in ends], axis=0)
-    cubes, has_fibres = totals.crossings, np.isfinite(values[2])
+        squares = 4 * (GROUPS - 1) * np.var([figures(left_out=group) for group in range(GROUPS)], axis=0)
+        for ends in ([figures(doubt=-1), figures(doubt=1)], [figures(shift=0.5), figures(shift=1.5)]):
+            squares += np.square(ends - values).max(axis=0)
+    has_fibres = np.isfinite(values[2])
     usable = has_fibres and len(cubes) >= _FEWEST_CUBES
     values = np.append(values, cubes.mean() if usable else np.nan)
     squares = np.append(squares, 4 * cubes.var(ddof=1) / len(cubes) if usable else np.nan)
@@ -129,65 +106,68 @@ def estimate_figures(totals: Totals) -> Measurement:
         if uncertainty <= _MOST_UNCERTAINTY[name] * max(unit, value if name == "error_left" else 0) < np.inf:
             found[name] = Estimate(float(value), uncertainty)
         else:
-            withheld[name] = _reason(name, totals, has_fibres)
+            withheld[name] = _reason(name, white, has_fibres)
     return Measurement(found, withheld)
 
 
-def _reason(figure: str, totals: Totals, has_fibres: bool) -> str:
+def _reason(figure: str, white: Region, has_fibres: bool) -> str:
     if "kept" not in figure:
         return "the noise is not known well enough"
     order = "order2" if figure.endswith("order2") else "order4"
-    if order not in totals.orders:
+    if order not in white:
         return "no shell has enough directions"
-    if not _has_enough_white(totals, order) or (figure == "crossing_kept" and has_fibres):
+    if len(white[order].noise) < _FEWEST_WHITE_CELLS or (figure == "crossing_kept" and has_fibres):
         return "the brain is too small"
     return "this signal is too weak to measure" if has_fibres else "no fibres stand out from the noise"
 
 
-def _has_enough_white(totals: Totals, order: str) -> bool:
-    return order in totals.white.sums and len(totals.white.sums[order].noise) >= _FEWEST_WHITE_CELLS
+def _figures(
+    brain: Region, white: Region, *, left_out: int | None = None, doubt: float = 0, shift: float = 1
+) -> Array:
+    """The first four figures. The keywords vary what is not known well, to see how much it matters.
 
-
-def _figures(totals: Totals, assumed: _Assumed, left_out: int | None = None) -> Array:
-    def part(region: Region, name: str) -> _Shares:
-        return _shares(region.sums[name], assumed.shift, left_out)
+    They leave out a group of cells, move the noise's variance by `doubt` times its own uncertainty, and weigh
+    `Sums.shift`.
+    """
 
     def control(region: Region) -> tuple[float, float]:
-        if "spare" not in region.sums:
-            return assumed.level * (1 + assumed.doubt * _MAP_ERROR), 0.0
-        return _noise_and_artefact(part(region, "spare"), region, assumed)
+        if "spare" not in region:
+            return 1 + doubt * _MAP_ERROR, 0.0
+        spare = region["spare"]
+        return _noise_and_artefact(_shares(spare, shift, left_out), spare.correlation, doubt)
 
-    every, (noise, artefact) = part(totals.brain, "all"), control(totals.brain)
+    every, (noise, artefact) = _shares(brain["all"], shift, left_out), control(brain)
     error = np.sqrt(np.maximum(squared_error(np.divide(every.rr + 2 * artefact, noise), every.dp), 0))
     # A smooth denoiser has ‖d‖² ≤ ⟨d, p⟩. One that cuts at a threshold jumps at a small step, so that ‖d‖
     # overstates the noise left, which is at most the whole error.
     figures = [error, 1 / np.sqrt(np.minimum(every.dd, np.maximum(every.dp, error**2)))]
-    noise, artefact = control(totals.white)
+    noise, artefact = control(white)
     # An order counts only if the one below it does: without anisotropy there are no fibres.
     for name, least in _LEAST_SIGNAL.items():
-        order = part(totals.white, name) if _has_enough_white(totals, name) else None
-        if not order or order.yy <= noise * (1 + least):
+        if name not in white or len(white[name].noise) < _FEWEST_WHITE_CELLS:
             break
+        order = _shares(white[name], shift, left_out)
         expected = _SIGNAL_CORRELATION * (1 - noise / order.yy)
-        if "spare" not in totals.orders and totals.order2_correlation < _LEAST_COHERENCE * expected:
+        coherent = "spare" in white or white["order2"].correlation >= _LEAST_COHERENCE * expected
+        if order.yy <= noise * (1 + least) or not coherent:
             break
         figures.append((order.fy - noise * order.dp - artefact) / (order.yy - noise))
     return np.array([*figures, np.nan, np.nan][:4])
 
 
-def _noise_and_artefact(spare: _Shares, region: Region, assumed: _Assumed) -> tuple[float, float]:
+def _noise_and_artefact(spare: _Shares, correlation: float, doubt: float) -> tuple[float, float]:
     """The noise's variance over the map's, and what the denoiser kept of it that the probe does not show.
 
     Signal in the control shows as a correlation between neighbours, which gives its size only roughly. So
     the more there is, the more the map counts instead.
     """
-    signal = spare.yy * float(np.clip(region.spare_correlation / _SIGNAL_CORRELATION, 0, 1))
+    signal = spare.yy * float(np.clip(correlation / _SIGNAL_CORRELATION, 0, 1))
     # A control far above the map holds signal even if that does not correlate.
-    doubt = max(signal, spare.yy - (1 + 3 * _MAP_ERROR))
-    trust = _MAP_ERROR**2 / (_MAP_ERROR**2 + doubt**2)
-    noise = trust * (spare.yy - signal) + (1 - trust) * region.mapped + assumed.doubt * doubt * trust**0.5
-    unexplained = spare.fy - noise * assumed.level * spare.dp
-    return noise * assumed.level, unexplained - float(np.clip(unexplained, 0, max(spare.yy - noise, 0)))
+    error = max(signal, spare.yy - (1 + 3 * _MAP_ERROR))
+    trust = _MAP_ERROR**2 / (_MAP_ERROR**2 + error**2)
+    noise = trust * (spare.yy - signal) + (1 - trust) + doubt * np.hypot(error * trust**0.5, _CONTROL_ERROR)
+    unexplained = spare.fy - noise * spare.dp
+    return noise, unexplained - float(np.clip(unexplained, 0, max(spare.yy - noise, 0)))
 
 
 def _shares(sums: Sums, shift: float, left_out: int | None) -> _Shares:

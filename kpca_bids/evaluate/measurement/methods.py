@@ -7,27 +7,19 @@ from typing import Any
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.denoise import denoise, estimate_noise
+from kpca_bids.correct.motion.frame import HeadFrame
+from kpca_bids.denoise import NoiseEstimate, denoise, estimate_noise
 from kpca_bids.denoise.noise.rician import expected_magnitude
 from kpca_bids.errors import InputError
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import Measurement
 from kpca_bids.evaluate.measurement.mosaic import Mosaic, draw_mosaic
-from kpca_bids.evaluate.measurement.motion import HeadPoses
-from kpca_bids.evaluate.measurement.probe import STEP, Noise, draw_noise
+from kpca_bids.evaluate.measurement.motion import frame_within
+from kpca_bids.evaluate.measurement.probe import STEP, draw_noise
 from kpca_bids.evaluate.pair import brain_box
 
 # The sample's size, for about a third of the denoiser's time. The default hurries over the background.
 _SHARE_OF_BRAIN, _SHARE_OF_GRID = 0.12, 0.4
-
-
-def survey_scan(
-    raw: Array, shells: Array, voxel_size: Sequence[float], nthreads: int = 1, poses: Array | None = None
-) -> tuple[Noise, HeadPoses]:
-    """A scan's noise and, unless `poses` give it, the head's motion, as the default method finds them."""
-    found = estimate_noise(raw, shells, b0_threshold=0, voxel_size=voxel_size, nthreads=nthreads, poses=poses)
-    head = HeadPoses(found.poses, raw.shape[:3], voxel_size)
-    return Noise(found.sigma, found.correlation, found.volume_scales), head
 
 
 def volume_scales(parameters: Mapping[str, Any], volumes: int) -> Array:
@@ -56,18 +48,22 @@ def measure_method(
     method, rician = parameters["method"], bool(parameters["rician"])
     eigen, channels = parameters["noise_method"] == "eigen", parameters.get("channels", 1)
     sigma, scales = np.nan_to_num(sigma), volume_scales(parameters, len(shells))
-    aligns, grid = method == "kpca", brain.shape
-    poses = np.array(parameters.get("poses") or np.zeros((len(shells), 6)))
-    noise, head = (
-        Noise(sigma, parameters.get("noise_correlation", ()), scales),
-        HeadPoses(poses, grid, voxel_size),
-    )
+    aligns, poses = method == "kpca", np.array(parameters.get("poses") or np.zeros((len(shells), 6)))
     # Any other map is what the method believed, and may be far from the noise in the image.
-    if not (aligns and eigen and not rician):
-        noise, head = survey_scan(raw, shells, voxel_size, nthreads, poses if aligns else None)
+    if aligns and eigen and not rician:
+        correlation = parameters.get("noise_correlation", ())
+        noise = NoiseEstimate(sigma=sigma, correlation=correlation, volume_scales=scales, poses=poses)
+    else:
+        known = poses if aligns else None
+        noise = estimate_noise(raw, voxel_size=voxel_size, nthreads=nthreads, poses=known)
     box = brain_box(brain)
-    sigma, denoised, noise = sigma[box], denoised[box], replace(noise, sigma=noise.sigma[box])
-    bench = Bench(raw[box], shells, bvecs, brain[box], noise, head.within(box))
+    frame = frame_within(HeadFrame(noise.poses, brain.shape, voxel_size), box, voxel_size)
+    sigma, denoised, noise = (
+        sigma[box],
+        denoised[box],
+        replace(noise, sigma=noise.sigma[box], poses=frame.poses),
+    )
+    bench = Bench(raw[box], shells, bvecs, brain[box], noise, voxel_size)
     voxels = _SHARE_OF_BRAIN * bench.brain.sum() if aligns else _SHARE_OF_GRID * brain.size
     mosaic = draw_mosaic(bench.brain, bench.white, voxels, parameters.get("interleaved_images", (1, 1, 1)))
     others, bvals = [], [shells]
@@ -116,9 +112,9 @@ def measure_method(
         return Measurement.refused("a sample of it could not be denoised again")
 
 
-def _trials(noisy: Array, mosaic: Mosaic, noise: Noise, seed: int) -> list[Array]:
+def _trials(noisy: Array, mosaic: Mosaic, noise: NoiseEstimate, seed: int) -> list[Array]:
     """A partner's mosaic in each trial: with steps along a probe of its own, and without crossings."""
-    step = STEP * draw_noise(noisy, mosaic, replace(noise, scales=np.ones(noisy.shape[3])), seed)
+    step = STEP * draw_noise(noisy, mosaic, replace(noise, volume_scales=np.ones(noisy.shape[3])), seed)
     return [noisy + step, noisy - step, noisy]
 
 

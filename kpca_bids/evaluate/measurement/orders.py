@@ -34,6 +34,12 @@ class Orders:
     fourth: Array
     spare: Array
 
+    @property
+    def bases(self) -> dict[str, Array]:
+        """The projections that the directions allow."""
+        named = {"order2": self.second, "order4": self.fourth, "spare": self.spare}
+        return {name: basis for name, basis in named.items() if basis.size}
+
 
 def split_orders(shells: Array, bvecs: Array) -> Orders:
     """Split volumes with (M,) nominal b-values and (M, 3) unit or zero vectors."""

@@ -1,12 +1,12 @@
 """A little more of a scan's own kind of noise, to see how much of it a denoiser lets through."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array
+from kpca_bids.denoise import NoiseEstimate
 from kpca_bids.evaluate.measurement.mosaic import Mosaic
 
 Denoiser = Callable[[Array], Array]
@@ -18,22 +18,13 @@ _NEIGHBOURS_ONLY = 0.5
 _FREQUENCIES = np.fft.rfftfreq(256)
 
 
-@dataclass(frozen=True)
-class Noise:
-    """A scan's noise: its (X, Y, Z) map, its correlation along each axis, and (M,) factors on the map."""
-
-    sigma: Array
-    correlation: Sequence[float]
-    scales: Array
-
-
-def draw_noise(noisy: Array, mosaic: Mosaic, noise: Noise, seed: int = 0) -> Array:
+def draw_noise(noisy: Array, mosaic: Mosaic, noise: NoiseEstimate, seed: int = 0) -> Array:
     """A probe for `noisy`, a scan as `mosaic` cuts it."""
     # Not the seed of a phantom or of a denoiser's own probe, whose numbers it would repeat.
     rng = np.random.default_rng([seed, *noisy.shape])
     probe, sigma = np.empty(noisy.shape, np.float32, order="F"), mosaic.cut(noise.sigma)
     filters = {axis: _filter(value) for axis, value in enumerate(noise.correlation) if abs(value) > 0.01}
-    for volume, scale in enumerate(noise.scales):
+    for volume, scale in enumerate(noise.volume_scales):
         drawn = rng.standard_normal(sigma.shape[::-1], np.float32).T
         for axis, taps in filters.items():
             if drawn.shape[axis] > 1:

@@ -3,12 +3,12 @@
 As in docs/measurement.md, y is the raw scan, f the denoised one, p the probe and d the response to it.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.denoise import NoiseEstimate
 from kpca_bids.evaluate.measurement.mosaic import Mosaic
 from kpca_bids.evaluate.measurement.orders import Orders
 
@@ -17,6 +17,8 @@ _CELL_SIDE = 4
 # The jackknife leaves out one of this many groups of cells at a time.
 GROUPS = 16
 _VALUES_AT_ONCE = 1_000_000
+# So many pairs of neighbours settle a correlation.
+_MOST_PAIRS = 30_000
 
 _Products = dict[str, Array]  # by projection, as `Adder.products` gives them
 
@@ -37,6 +39,8 @@ class Sums:
         What ⟨d, p⟩ lacks because the sample was denoised apart from the scan.
     group
         Neighbouring cells share a group, since their errors go together.
+    correlation
+        Of y between neighbours in the whole region, beyond the noise's. It marks signal.
     """
 
     noise: Array
@@ -48,46 +52,18 @@ class Sums:
     dd: Array
     shift: Array
     group: Array
+    correlation: float
 
 
-@dataclass(frozen=True)
-class Region:
-    """The brain, or its white matter.
-
-    Attributes
-    ----------
-    sums : dict
-        `Sums` by ``all``, ``order2``, ``order4`` and ``spare``, as far as the directions allow.
-    spare_correlation : float
-        How much more the spare part correlates between neighbours than noise does, which marks signal in it.
-    mapped : float
-        The noise's variance over the map's, as far as it is known without the spare part's mean.
-    """
-
-    sums: dict[str, Sums]
-    spare_correlation: float
-    mapped: float
-
-
-@dataclass(frozen=True)
-class Totals:
-    """All that the figures are made from."""
-
-    brain: Region
-    white: Region
-    orders: tuple[str, ...]  # the projections that the directions allow
-    order2_correlation: float  # in white matter, between neighbours, beyond the noise's
-    crossings: Array  # the share kept of the crossing that was turned in each cube
+#: The brain or its white matter: `Sums` by ``all``, and by the names of `Orders.bases`.
+Region = dict[str, Sums]
 
 
 class Adder:
     """Adds up pairs of images, a few voxels at a time, so that it needs no copy of them."""
 
     def __init__(self, orders: Orders, brain: Mask, white: Mask) -> None:
-        bases = {"order2": orders.second, "order4": orders.fourth, "spare": orders.spare}
-        self._bases = {name: basis for name, basis in bases.items() if basis.size}
-        self.orders = tuple(self._bases)
-        self._weighted, self._brain = orders.weighted, brain
+        self._bases, self._weighted, self._brain, self._white = orders.bases, orders.weighted, brain, white
         x, y, z = np.ix_(*(np.arange(side, dtype=np.int32) // _CELL_SIDE for side in brain.shape))
         shape = (int(x.max()) + 1, int(y.max()) + 1, int(z.max()) + 1)
         # A cell's white matter and the rest of it are added up apart.
@@ -96,19 +72,15 @@ class Adder:
         clusters = np.random.default_rng(0).permutation(self._size) % GROUPS
         self._groups = clusters[np.ravel_multi_index(tuple(np.indices(shape) // 2), shape)].ravel()
 
-    def noise(self, sigma: Array, volume_scales: Array) -> dict[str, Array]:
-        """The energy of noise with this (X, Y, Z) map and these (M,) factors."""
-        energy = np.bincount(self._bins[self._brain], np.square(sigma[self._brain], dtype=float), self._size)
-        weights = {"all": self._weighted} | {n: np.square(b).sum(axis=1) for n, b in self._bases.items()}
-        return {name: energy * (weight @ np.square(volume_scales)) for name, weight in weights.items()}
-
     def products(self, first: Array, second: Array, mosaic: Mosaic) -> dict[str, Array]:
         """‖a‖², ⟨a, b⟩, ‖b‖² and ‖a − b‖² of two mosaics, as (4, bins)."""
         where = mosaic.cut(self._brain) & mosaic.core
         voxels, bins = np.flatnonzero(where.T), mosaic.cut(self._bins).T[where.T]
         totals = {name: np.zeros((4, self._size)) for name in ("all", *self._bases)}
-        for part in _chunks(len(voxels), len(self._weighted)):
-            a, b = (voxel_rows(image, voxels[part]) for image in (first, second))
+        step = max(_VALUES_AT_ONCE // len(self._weighted), 1)
+        for start in range(0, len(voxels), step):
+            part = slice(start, start + step)
+            a, b = (_voxel_rows(image, voxels[part]) for image in (first, second))
             pairs = {name: (basis.T @ a, basis.T @ b) for name, basis in self._bases.items()}
             for name, (u, v) in (pairs | {"all": (a[self._weighted], b[self._weighted])}).items():
                 gap = u - v
@@ -117,23 +89,24 @@ class Adder:
         return totals
 
     def regions(
-        self,
-        noise: dict[str, Array],
-        scan: dict[str, Array],
-        probed: dict[str, Array],
-        shift: dict[str, Array] | None,
-    ) -> tuple[dict[str, Sums], dict[str, Sums]]:
+        self, raw: Array, denoised: Array, noise: NoiseEstimate, probed: _Products, shift: _Products
+    ) -> tuple[Region, Region]:
         """The sums in the brain and in white matter, leaving out cells that hold none of it."""
-        brain: dict[str, Sums] = {}
-        white: dict[str, Sums] = {}
-        for name in noise:
-            moved = shift[name] if shift else np.zeros(self._size)
-            columns = np.vstack([noise[name], scan[name][[0, 1, 3]], probed[name][:3], moved]).reshape(
-                8, -1, 2
-            )
-            for region, values in ((brain, columns.sum(axis=2)), (white, columns[..., 1])):
-                if (used := values[0] > 0).any():
-                    region[name] = Sums(*np.vstack([values, self._groups])[:, used])
+        energy = np.bincount(
+            self._bins[self._brain], np.square(noise.sigma[self._brain], dtype=float), self._size
+        )
+        brain: Region = {}
+        white: Region = {}
+        for name, scan in self.products(raw, denoised, Mosaic.whole(self._brain.shape)).items():
+            basis = self._bases.get(name)
+            weights = self._weighted if basis is None else np.square(basis).sum(axis=1)
+            mapped = energy * (weights @ np.square(noise.volume_scales))
+            columns = np.vstack([mapped, scan[[0, 1, 3]], probed[name][:3], shift.get(name, 0 * energy)])
+            rest, inside = columns[:, ::2], columns[:, 1::2]
+            for region, mask, values in ((brain, self._brain, rest + inside), (white, self._white, inside)):
+                correlation = 0.0 if basis is None else _excess_correlation(raw, noise, basis, mask)
+                cells = np.vstack([values, self._groups])[:, values[0] > 0]
+                region[name] = Sums(*cells, correlation=correlation)  # type: ignore[misc]
         return brain, white
 
 
@@ -148,13 +121,23 @@ def response_shift(probed: _Products, apart: _Products, whole: _Products) -> _Pr
     return shifts | {"all": (apart["all"][3] - whole["all"][3]) / 2}
 
 
-def voxel_rows(image: Array, voxels: Array) -> Array:
+def _excess_correlation(raw: Array, noise: NoiseEstimate, basis: Array, region: Mask) -> float:
+    """`Sums.correlation`, for the scan's part in an (M, K) `basis`."""
+    # Noise correlates least across the slices, so signal shows best there.
+    axis = int(np.argmin(np.abs(noise.correlation) + (np.array(region.shape) == 1)))
+    paired = region & np.roll(region, -1, axis)
+    np.moveaxis(paired, axis, 0)[-1] = False
+    first = np.flatnonzero(paired.T)[:: 1 + paired.sum() // _MOST_PAIRS]
+    here, beside = (
+        basis.T @ (_voxel_rows(raw, voxels) / noise.sigma.T.ravel()[voxels])
+        for voxels in (first, first + int(np.prod(region.shape[:axis])))
+    )
+    energy = np.sum(here * here, dtype=float)
+    return float(np.sum(here * beside, dtype=float) / energy - noise.correlation[axis]) if energy else 0.0
+
+
+def _voxel_rows(image: Array, voxels: Array) -> Array:
     """The (M, N) values of voxels that are numbered in the order of a NIfTI file."""
     if image.flags.f_contiguous:
         return np.asarray(image.T.reshape(image.shape[3], -1).take(voxels, axis=1))
     return np.asarray(image[np.unravel_index(voxels, image.shape[:3], order="F")].T)
-
-
-def _chunks(voxels: int, volumes: int) -> Iterator[slice]:
-    step = max(_VALUES_AT_ONCE // volumes, 1)
-    return (slice(start, start + step) for start in range(0, voxels, step))
