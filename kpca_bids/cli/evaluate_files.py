@@ -12,12 +12,12 @@ from kpca_bids.arrays import Array
 from kpca_bids.audit import audit
 from kpca_bids.audit.slices import find_bad_slices
 from kpca_bids.cli.outside_denoiser import run_command, split_command
-from kpca_bids.denoise import denoise
+from kpca_bids.correct.motion.frame import HeadFrame
+from kpca_bids.denoise import denoise, estimate_noise
 from kpca_bids.denoise.phase.correction import correct_phase
 from kpca_bids.errors import about
 from kpca_bids.evaluate.measurement.api import Bench
 from kpca_bids.evaluate.measurement.estimates import FIGURES
-from kpca_bids.evaluate.measurement.methods import survey_scan
 from kpca_bids.evaluate.measurement.probe import Denoiser
 from kpca_bids.evaluate.pair import ScanPair
 from kpca_bids.evaluate.quality import residual_cells
@@ -81,10 +81,11 @@ def _set_up(args: argparse.Namespace, scan: Scan, nthreads: int) -> Bench:
     data, image, table = scan.data, scan.image, scan.table
     brain = load_mask(args.mask, image) if args.mask else brain_mask(data, table.is_b0, voxel_size(image))
     with about(args.dwi):
-        noise, head = survey_scan(data, table.shells, voxel_size(image), nthreads)
-    if mended := len(find_bad_slices(data, head.frame.matrices).mend(data)):
+        noise = estimate_noise(data, voxel_size=voxel_size(image), nthreads=nthreads)
+    frame = HeadFrame(noise.poses, data.shape, voxel_size(image))
+    if mended := len(find_bad_slices(data, frame.matrices).mend(data)):
         print(f"kpca-evaluate: bad slices are replaced first, as in the app: {mended}.", file=sys.stderr)
-    return Bench(data, table.shells, table.bvecs, brain, noise, head)
+    return Bench(data, table.shells, table.bvecs, brain, noise, voxel_size(image))
 
 
 def _report(name: str, denoiser: Denoiser, scan: Scan, bench: Bench) -> list[str]:
@@ -93,7 +94,9 @@ def _report(name: str, denoiser: Denoiser, scan: Scan, bench: Bench) -> list[str
     denoised = denoiser(scan.data)
     seconds = time.perf_counter() - start
     measured, noise = bench.measure(denoised, denoiser), bench.noise
-    pair = ScanPair(scan.data, denoised, noise.sigma, bench.brain, scan.table.shells, scales=noise.scales)
+    pair = ScanPair(
+        scan.data, denoised, noise.sigma, bench.brain, scan.table.shells, scales=noise.volume_scales
+    )
     verdict = judge(measured.as_cells() | residual_cells(pair))
     found = (measured.found.get(figure) for figure in FIGURES)
     cells = (f"{one.value:.2f} ± {one.uncertainty:.2f}" if one else "n/a" for one in found)
