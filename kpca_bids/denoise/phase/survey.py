@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.denoise.noise.homomorphic import MEAN_LOG_NORMAL
-from kpca_bids.denoise.noise.local_means import box_mean, gaussian_mean
+from kpca_bids.denoise.noise.homomorphic import homomorphic_sigma
+from kpca_bids.denoise.noise.local_means import box_mean
 from kpca_bids.denoise.noise.rician import correct_sigma
 
 from .filter import PhaseFilter
@@ -53,14 +53,13 @@ def dimmest_volumes(data: Array) -> Array:
 
 def survey_noise(stacks: Array, volumes: Array) -> ComplexNoise:
     """Measure the noise in the given volumes of (slice, volume, X, Y) data."""
-    imaginary_logs, magnitude_logs = np.zeros((2, 2, len(stacks), *stacks.shape[2:]), dtype=np.float32)
+    noises = np.zeros((2, len(volumes), len(stacks), *stacks.shape[2:]), dtype=np.float32)
     variograms, roughness, samples = np.zeros((2, 4)), np.zeros(2), 0
     for index, stack in enumerate(stacks):
         slices = finite_complex(stack[volumes])
         imaginary = (slices * PhaseFilter(slices).phasors(PILOT_WIDTH).conj()).imag
         imaginary, magnitude = (np.where(slices != 0, part, np.nan) for part in (imaginary, np.abs(slices)))
-        imaginary_logs[:, index] = _sum_logs(imaginary)
-        magnitude_logs[:, index, 1:, 1:] = _sum_logs(_mixed_difference(magnitude))
+        noises[0, :, index], noises[1, :, index, 1:, 1:] = imaginary, _mixed_difference(magnitude)
 
         dim = _dim_voxels(stack)
         imaginary, magnitude = (np.where(dim, part, np.nan) for part in (imaginary, magnitude))
@@ -71,22 +70,14 @@ def survey_noise(stacks: Array, volumes: Array) -> ComplexNoise:
 
     correlation = _correlation(variograms, samples)
     # The phase's errors raise one estimate and anatomy raises the other, so the lower is the better.
-    sigma = _sigma(*imaginary_logs)
-    if magnitude_logs[1].any():
-        apparent = _sigma(*magnitude_logs) / np.sqrt(np.prod(1 - correlation[:, 0]))
+    sigma, apparent = (
+        homomorphic_sigma(noise, np.ones(noise.shape[:3], bool)) for noise in np.moveaxis(noises, 1, -1)
+    )
+    if apparent.any():
+        apparent /= np.sqrt(np.prod(1 - correlation[:, 0]))
         magnitudes = np.stack([np.abs(finite_complex(stacks[:, volume])) for volume in volumes[:4]], axis=-1)
         sigma = np.minimum(sigma, MAGNITUDE_MARGIN * correct_sigma(magnitudes, apparent))
     return ComplexNoise(sigma, correlation, float(roughness[0] / roughness[1]) if roughness[1] else 1.0)
-
-
-def _sum_logs(noise: Array) -> tuple[Array, Array]:
-    """The sum over the volumes of log|noise|, and the number of its terms."""
-    measured = np.abs(noise) > 0
-    return np.log(np.where(measured, np.abs(noise), 1)).sum(axis=0), measured.sum(axis=0)
-
-
-def _sigma(logs: Array, counts: Array) -> Array:
-    return np.asarray(np.exp(gaussian_mean(logs / np.maximum(counts, 1), counts, 3.0) - MEAN_LOG_NORMAL))
 
 
 def _mixed_difference(images: Array) -> Array:
