@@ -58,9 +58,8 @@ class Components:
         """
         variances, spread = self.variances, self.spread(1.0)
         last = len(variances)
-        copies = int(
-            np.sum(variances < 1e-6 * np.median(variances))
-        )  # a repeated volume has no noise of its own
+        # A repeated volume has no noise of its own.
+        copies = int(np.sum(variances < 1e-6 * np.median(variances)))
         if copies <= last // 4 and spread < FEW_VOXELS_SPREAD:
             last -= copies
         first = min(
@@ -112,6 +111,9 @@ def find_components(
     return Components(np.maximum(variances[::-1], 0), basis[:, ::-1], count)
 
 
-def project(data: Array, plane: int, volumes: Array, basis: Array, out: Array) -> None:
-    """Write a plane's scores on the columns of a float32 `basis` into (Y, X, K) `out`."""
-    np.matmul(plane_signals(data, plane, volumes).T, basis, out=out.reshape(-1, basis.shape[1]))
+def project(data: Array, volumes: Array, basis: Array) -> Array:
+    """Return the (Z, Y, X, K) scores of `volumes` on the columns of a float32 `basis`."""
+    scores = np.empty((*data.shape[2::-1], basis.shape[1]), np.float32)
+    for plane, out in enumerate(scores):
+        np.matmul(plane_signals(data, plane, volumes).T, basis, out=out.reshape(-1, basis.shape[1]))
+    return scores

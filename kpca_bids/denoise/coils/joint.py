@@ -13,7 +13,6 @@ from kpca_bids.denoise.phase.floor import rician_options
 from kpca_bids.denoise.prepare import check_voxel_size
 from kpca_bids.errors import InputError
 from kpca_bids.findings import Finding, as_finding
-from kpca_bids.resources import available_cpus
 
 from .kspace import check_images, check_kspace, to_images
 from .whitening import background_covariance, check_covariance, noise_covariance, whitening_matrix
@@ -102,7 +101,7 @@ def denoise_coils(
     # A coil sees a part of the head, and all see the same motion.
     whole = np.stack([np.linalg.norm(volume, axis=3) for volume in np.moveaxis(work, 3, 0)], axis=3)
     poses = find_frame(whole, check_voxel_size(options.get("voxel_size", (1, 1, 1)))).poses
-    real, phase_parameters, phase_warnings = _split_phase(work, nthreads or available_cpus())
+    real, phase_parameters, phase_warnings = _split_phase(work, nthreads)
 
     result = denoise(
         real.reshape(*real.shape[:3], -1, order="F"),
@@ -159,7 +158,7 @@ def _mix(coils: Array, matrix: Array) -> None:
             volume[...] = volume @ matrix.T.astype(np.complex64)
 
 
-def _split_phase(coils: Array, nthreads: int) -> tuple[Array, list[dict[str, Any]], list[str]]:
+def _split_phase(coils: Array, nthreads: int | None) -> tuple[Array, list[dict[str, Any]], list[str]]:
     """Return the coils' real parts, with each coil's parameters and warnings. `coils` keeps the phasors."""
     real = np.empty(coils.shape, dtype=np.float32, order="F")
     parameters, warned = [], {}

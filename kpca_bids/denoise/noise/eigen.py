@@ -142,9 +142,7 @@ def _read_patches(job: Job, scales: Array, patch: Shape, starts: list[Array], fl
     rows = voxel_indices(shape, corner_grid(np.zeros(1, int), starts[1], starts[0]), patch[::-1])
 
     def layer(start: int) -> tuple[Array, ...]:
-        scores = np.empty((*shape, basis.shape[1]), np.float32)
-        for index, plane in enumerate(scores):
-            qspace.project(data, start + index, volumes, basis, plane)
+        scores = qspace.project(data[:, :, start : start + patch[2]], volumes, basis)
         valid = usable.T[start : start + patch[2]].ravel()[rows]
         patches = scores.reshape(-1, basis.shape[1]).take(rows, axis=0).astype(float)
         valid, at_floor = _leave_out_floor(valid, np.abs(patches[..., -1]) >= floor)

@@ -83,9 +83,7 @@ def _homomorphic(job: Job, scales: Array) -> Array:
     if spread > HALVING_SPREAD:
         skipped = min(skipped, components.signal_count(spread))
     basis = (components.noisy_directions(skipped) / scales[:, None]).astype(np.float32)
-    scores = np.empty((*usable.T.shape, basis.shape[1]), np.float32)
-    for plane, out in enumerate(scores):
-        qspace.project(job.data, plane, volumes, basis, out)
+    scores = qspace.project(job.data, volumes, basis)
     return homomorphic_sigma(scores.transpose(2, 1, 0, 3), usable, nthreads=job.workers.threads)
 
 

@@ -6,7 +6,7 @@ changes, and a wide kernel keeps its digits in single precision.
 
 import numpy as np
 
-from kpca_bids.arrays import Array
+from kpca_bids.arrays import Array, Mask
 
 
 def squared_distances(patches: Array) -> Array:
@@ -20,24 +20,19 @@ def squared_distances(patches: Array) -> Array:
     return distances
 
 
-def min_class_variance(distances: Array, valid: Array | None = None) -> Array:
+def min_class_variance(distances: Array, valid: Mask) -> Array:
     """Return σ²_min-class: the mean squared distance from a valid row to its nearest valid neighbour."""
     others = ~np.eye(distances.shape[-1], dtype=bool)
-    if valid is None:
-        variance = distances.min(-1, where=others, initial=np.inf).mean(-1)
-    else:
-        nearest = distances.min(-1, where=others & valid[..., None, :], initial=np.inf)
-        variance = np.where(valid & np.isfinite(nearest), nearest, 0).sum(-1) / valid.sum(-1).astype(
-            nearest.dtype
-        )
+    nearest = distances.min(-1, where=others & valid[..., None, :], initial=np.inf)
+    variance = np.where(np.isfinite(nearest), nearest, 0).mean(-1, where=valid)
     # Rows that repeat exactly would leave no width.
     floor = 1e-6 * distances[..., 0, :].max(-1) + np.finfo(distances.dtype).tiny ** 0.5
     return np.asarray(np.maximum(variance, floor))
 
 
-def gaussian_kernel(distances: Array, variance: Array, width: float) -> Array:
+def gaussian_kernel(distances: Array, valid: Mask, width: float) -> Array:
     """Return K − 1 for the scale h = `width` · σ_min-class."""
-    kernel: Array = distances * (-0.5 / (width**2 * variance))[..., None, None]
+    kernel: Array = distances * (-0.5 / (width**2 * min_class_variance(distances, valid)))[..., None, None]
     np.exp(kernel, out=kernel)
     kernel -= 1
     return kernel
@@ -78,5 +73,5 @@ def preimages(patch: Array, kernel: Array, max_rank: int) -> Array:
 
 def denoise_rows(patch: Array, width: float, max_rank: int) -> Array:
     """Return the (max_rank, N, M) results for one (N, M) patch and one width, in the patch's precision."""
-    distances = squared_distances(patch)
-    return preimages(patch, gaussian_kernel(distances, min_class_variance(distances), width), max_rank)
+    kernel = gaussian_kernel(squared_distances(patch), np.ones(len(patch), bool), width)
+    return preimages(patch, kernel, max_rank)

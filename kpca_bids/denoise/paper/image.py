@@ -43,9 +43,7 @@ def choose_parameters(patch: Array, sigma: float, rng: np.random.Generator) -> t
 
 def denoise_centres(patches: Array, valid: Mask, own: Array, width: float, rank: int) -> Array:
     """Denoise row `own` of each (B, N, M) patch from its valid rows."""
-    distances = kernel_pca.squared_distances(patches)
-    variance = kernel_pca.min_class_variance(distances, None if valid.all() else valid)
-    kernel = kernel_pca.gaussian_kernel(distances, variance, width)
+    kernel = kernel_pca.gaussian_kernel(kernel_pca.squared_distances(patches), valid, width)
     gamma = _projection_weights(kernel, valid, own, rank)[:, None]
     weights = kernel_pca.preimage_weights(gamma, gamma @ kernel)
     denoised: Array = (weights @ patches)[:, 0] / weights.sum(-1)

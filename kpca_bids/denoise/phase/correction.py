@@ -45,7 +45,7 @@ class PhaseResult:
     warnings: tuple[str, ...]
 
 
-def correct_phase(data: Array, *, nthreads: int = 1, phasors: Array | None = None) -> PhaseResult:
+def correct_phase(data: Array, *, nthreads: int | None = 1, phasors: Array | None = None) -> PhaseResult:
     """Remove the background phase and keep the real part.
 
     Each slice of each volume gets the filter width that leaves least in its imaginary part. Zeros
@@ -55,7 +55,7 @@ def correct_phase(data: Array, *, nthreads: int = 1, phasors: Array | None = Non
     ----------
     data : (X, Y, Z, M) complex array
     nthreads
-        Slices worked on at once. It does not change the result.
+        Slices worked on at once, or None for one a core. It does not change the result.
     phasors : (X, Y, Z, M) complex array, optional
         Filled with the removed exp(i × phase). It may be `data` itself.
     """

@@ -85,9 +85,8 @@ class Bench:
         probed = products(probe, np.asfortranarray(up - down) / (2 * STEP), mosaic)
         shift = response_shift(probed, there, here)
         crossings = cube_shares(turned, crossed[cubes] - plain[cubes], noisy[cubes] - plain[cubes])
-        return estimate_figures(
-            *self._adder.regions(self._raw, aligned, self.noise, probed, shift), crossings
-        )
+        brain, white = self._adder.regions(self._raw, aligned, self.noise, probed, shift)
+        return estimate_figures(brain, white, crossings)
 
     def _plant(self, noisy: Array, mosaic: Mosaic) -> tuple[tuple[Array, ...], Array]:
         cubes = find_cubes(mosaic.cut(self.brain), mosaic.core & bool(self._orders.fourth.size))

@@ -126,8 +126,8 @@ def _figures(
 ) -> Array:
     """The first four figures. The keywords vary what is not known well, to see how much it matters.
 
-    They leave out a group of cells, move the noise's variance by `doubt` times its own uncertainty, and weigh
-    `Sums.shift`.
+    `left_out` is a group of cells, `doubt` moves the noise's variance by so many times its own uncertainty,
+    and `shift` is the weight of `Sums.shift`.
     """
 
     def control(region: Region) -> tuple[float, float]:
