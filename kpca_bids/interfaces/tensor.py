@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kpca_bids.audit.maps import implausible_maps
 from kpca_bids.evaluate.checks.continuity import orientation_findings
+from kpca_bids.evaluate.checks.plausibility import implausible_maps
 from kpca_bids.interfaces.base import Outputs, save_images
 from kpca_bids.interfaces.external.fsl import dtifit
 from kpca_bids.interfaces.function import gives

@@ -1,1 +1,1 @@
-"""Three checks of the final maps against the data: the fit, the fibres' continuity, and the noise floor."""
+"""Checks of the final maps: their plausibility, the fit, the fibres' continuity, and the noise floor."""

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from kpca_bids.audit.maps import implausible_maps
+from kpca_bids.evaluate.checks.plausibility import implausible_maps
 from kpca_bids.evaluate.phantom.scan import make_phantom
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.tensor import fit_tensor
