@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.wording import name_volumes
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.models.harmonics import basis
@@ -30,7 +31,6 @@ _REGION_MISFIT, _REGION_SHARE = 0.2, 0.01
 # Fat is this much brighter than the brain in the weighted images, and has this share of its diffusivity.
 _FAT_BRIGHTNESS, _FAT_DIFFUSIVITY = 1.4, 0.6
 _FAT_SHARE = 0.01
-_MOST_NAMED = 8
 
 
 def fit_findings(
@@ -64,12 +64,11 @@ def fit_findings(
         if seen.sum() >= _FEWEST_VOXELS and len(shell) >= _FEWEST_VOLUMES[order]:
             share = max(share, _odd_share(signals[seen], bvecs, noise[seen], order))
     if wrong.any():
-        named = ", ".join(map(str, numbers[wrong][:_MOST_NAMED])) + ", …" * int(wrong.sum() > _MOST_NAMED)
         yield Finding(
             "volumes-unexplained",
-            f"White matter does not look as the directions predict in {wrong.sum()} of the volumes ({named}; "
-            "the first is 0), so the maps may be wrong. Check that the rows of the .bvec file are in the "
-            "order of the volumes, and look at those volumes for motion.",
+            f"White matter does not look as the directions predict in {name_volumes(numbers[wrong])}, so the "
+            "maps may be wrong. Check that the rows of the .bvec file are in the order of the volumes, and "
+            "look at those volumes for motion.",
         )
     elif share > _REGION_SHARE:
         yield Finding(

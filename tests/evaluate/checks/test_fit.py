@@ -41,7 +41,7 @@ def test_two_swapped_directions_are_named(head):
     bvecs[[first, second]] = bvecs[[second, first]]
     (found,) = findings(replace(head, bvecs=bvecs))
     assert found.code == "volumes-unexplained"
-    assert f"({100 + second}, {100 + first};" in found
+    assert f"volumes {100 + second}, {100 + first} (" in found
 
 
 def test_a_region_that_changes_halfway_is_found(head):
