@@ -27,8 +27,7 @@ _MULTI_TISSUE_TIES = np.geomspace(1e-4, 0.5, 8)
 _SINGLE_SHELL_STAGES = 2  # which end within 1% of the optimum
 _STEPS_A_STAGE = 10
 _ISOTROPIC_WEIGHT = 3.0  # of a tissue's one constraint, against all of the fODF's; it only speeds the solver
-_CHUNK_VOXELS = 256  # their amplitudes fit in the processor's cache
-_TASK_VOXELS = 8 * _CHUNK_VOXELS
+_TASK_VOXELS = 1024  # few enough for the cache, and enough to hide the cost of each call
 
 
 @dataclass(frozen=True)
@@ -79,9 +78,7 @@ def deconvolve_builtin(problem: CsdInput, nthreads: int = 1) -> tuple[Array, Arr
     solve = _solver(np.hstack([forward, problem.isotropic.T[problem.shells]]), problem.order)
 
     def fit(start: int) -> tuple[Array, Array]:
-        signals = problem.signals[start : start + _TASK_VOXELS]
-        chunks = range(0, len(signals), _CHUNK_VOXELS)
-        found = np.concatenate([solve(signals[first : first + _CHUNK_VOXELS]) for first in chunks])
+        found = solve(problem.signals[start : start + _TASK_VOXELS])
         return found, find_peaks(found[:, : len(degree)])
 
     with start_workers(nthreads) as workers:
@@ -135,10 +132,7 @@ def _solver(forward: Array, order: int) -> Callable[[Array], Array]:
             fitted = signals @ from_signals
             np.maximum(state, easing * state, out=state)
             for _ in range(_STEPS_A_STAGE):
-                if others:
-                    np.abs(state, out=mirrored)
-                else:
-                    np.maximum(state, np.multiply(mirror, state, out=mirrored), out=mirrored)
+                np.maximum(state, np.multiply(mirror, state, out=mirrored), out=mirrored)
                 found = mirrored @ from_state + fitted
                 np.matmul(found, to_amplitudes, out=state)
                 state -= mirrored
