@@ -18,13 +18,12 @@ from .noise_only import find_noise_volumes, read_sigma
 from .rows import read_directionless, read_lengths
 from .sample import AuditedVoxels, pick_voxels
 from .stripes import find_torn_volumes
-from .wording import name_volumes
+from .wording import SET_ASIDE, name_volumes
 from .wrapped import Wrap, find_wrap
 
 _FEWEST_VOXELS, _FEWEST_VOLUMES = 30, 4  # with fewer, no test has anything to go on
 #: Sidecar fields that, with one value a volume, make volumes of one b-value differ by design.
 _CONTRAST_FIELDS = ("EchoTime", "RepetitionTime", "InversionTime", "FlipAngle", "BDelta")
-_PASSED_ON = "left out of denoising and of the models, and is unchanged in the denoised series."
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,13 +135,13 @@ def _find_measurements(
     kept, sigma, findings = sample.tissue.any(axis=1), None, []
     kept &= (np.ptp(sample.tissue, axis=1) > 0) | (np.ptp(sample.tissue, axis=1).max() == 0)
     if not kept.all():
-        text = f"There is no image in {name_volumes(np.flatnonzero(~kept))}. Each was {_PASSED_ON}"
+        text = f"There is no image in {name_volumes(np.flatnonzero(~kept))}. Each was {SET_ASIDE}"
         findings.append(Finding("blank-volumes", text))
 
     def set_aside(numbers: Array, maps: dict[int, str]) -> None:
         for index, name in sorted(maps.items()):
             kept[numbers[index]], volume = False, name_volumes(numbers[[index]])
-            text = f"The series holds a computed {name} image as {volume}. It was {_PASSED_ON}"
+            text = f"The series holds a computed {name} image as {volume}. It was {SET_ASIDE}"
             findings.append(Finding("derived-volume", text))
 
     numbers = np.flatnonzero(kept)
@@ -150,7 +149,7 @@ def _find_measurements(
     numbers = np.flatnonzero(kept)
     if (noise := numbers[find_noise_volumes(sample.take(numbers), table.take(numbers))]).size:
         kept[noise], sigma = False, read_sigma(sample, noise)
-        text = f"There is only noise, with σ = {sigma:.3g}, in {name_volumes(noise)}. Each was {_PASSED_ON}"
+        text = f"There is only noise, with σ = {sigma:.3g}, in {name_volumes(noise)}. Each was {SET_ASIDE}"
         findings.append(Finding("noise-volumes", text))
     numbers = np.flatnonzero(kept)
     set_aside(numbers, find_traces(sample.tissue[numbers], table.take(numbers)))

@@ -8,7 +8,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 
 from .evidence import BRIGHTER_THAN_SHELL, EXACT, LIKELY, robust_spread
-from .sample import anisotropy_of, correlate, safe_log
+from .sample import anisotropy_of, correlate, directed_shells, safe_log
 
 _VOXELS = 3000  # a correlation is then known to 0.02
 _LEAST_LIKENESS = 0.75  # the correlation of a map with our own; fits and filters differ between vendors
@@ -24,15 +24,13 @@ def find_maps(tissue: Array, table: GradientTable) -> dict[int, str]:
     """Find ADC, exponential ADC and FA maps among (M, N) values, by computing those maps and comparing."""
     values = _thin(tissue)
     shells = _shells(table)
-    odd = np.zeros(len(values), bool)
     for shell in shells:
-        odd[shell] = _unlike_shell(values[shell])
-    shells = [shell & ~odd for shell in shells if np.any(shell & ~odd)]
+        shell[shell] = ~_unlike_shell(values[shell])
     if not shells:
         return {}
+    suspect, b0, shells = ~np.any(shells, axis=0), table.is_b0.copy(), shells[:_MOST_SHELLS]
     traces = np.array([np.exp(safe_log(values[shell]).mean(axis=0)) for shell in shells])
     anisotropy = [anisotropy_of(values[shell], table.bvecs[shell]) for shell in shells]
-    suspect, b0 = odd | ~table.is_directed | _in_short_shell(table), table.is_b0.copy()
     suspect[[0, -2, -1]] = True  # where scanners put maps
 
     def identify(volume: int) -> tuple[float, int, str]:
@@ -68,7 +66,7 @@ def find_traces(tissue: Array, table: GradientTable) -> dict[int, str]:
     """Find the volumes that equal the geometric or the arithmetic mean of a shell, noise and all."""
     values = _thin(tissue)
     found: dict[int, str] = {}
-    for shell in _shells(table):
+    for shell in _shells(table)[:_MOST_SHELLS]:
         # Signal fills the upper eigenvalues, and computed volumes empty the lowest.
         sigma = np.sqrt(abs(np.linalg.eigvalsh(np.cov(values[shell]))[max(shell.sum() // 4, 1)]))
         # Row v is the mean of the shell without volume v.
@@ -109,15 +107,8 @@ def _thin(tissue: Array) -> Array:
 
 
 def _shells(table: GradientTable) -> list[Mask]:
-    """The lowest shells that have the three directions that a trace takes."""
-    shells = table.shells
-    members = (table.is_directed & (shells == b) for b in np.unique(shells[table.is_directed]))
-    return [shell for shell in members if shell.sum() >= 3][:_MOST_SHELLS]
-
-
-def _in_short_shell(table: GradientTable) -> Mask:
-    _, shell, sizes = np.unique(table.shells, return_inverse=True, return_counts=True)
-    return np.asarray(sizes[shell] < 3)
+    """The shells that have the three directions that a trace takes."""
+    return [shell for shell in directed_shells(table).values() if shell.sum() >= 3]
 
 
 def _unlike_shell(values: Array) -> Mask:

@@ -7,7 +7,7 @@ from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
 from .evidence import FULL_SHELL
-from .sample import AuditedVoxels, correlate
+from .sample import AuditedVoxels, correlate, root_mean_square
 from .wording import name_volumes
 
 _LEAST_CONTRAST = 0.1  # log ratio; 20 ms of echo time parts CSF from white matter by 0.25
@@ -62,7 +62,7 @@ def find_unanchored_steps(
         # Signal leaks into either reading of the noise, but not into both in the same way.
         readings = [
             np.log(max(read(values[shells[1]]), 1e-300) / max(read(values[shells[0]]), 1e-300))
-            for read, values in ((_noise_in_air, dark), (_noise_in_tissue, tissue))
+            for read, values in ((root_mean_square, dark), (_noise_in_tissue, tissue))
         ]
         rising = np.multiply(readings, np.sign(table.bvals[start] - table.bvals[shells[0][0]]))
         if rising.max() < _NOISE_RANGE[0] or rising.min() > _NOISE_RANGE[1]:
@@ -96,10 +96,6 @@ def _air_against_b0(tissue: Array, dark: Array, b0: Array, weighted: Array) -> f
         return None
     ratio = float(sides[1].sum() / sides[0].sum())
     return None if _B0_AIR_RANGE[0] < np.log(ratio) < _B0_AIR_RANGE[1] else ratio
-
-
-def _noise_in_air(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2))) if values.size else 0.0
 
 
 def _noise_in_tissue(values: Array) -> float:

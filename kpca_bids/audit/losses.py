@@ -7,7 +7,7 @@ from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
 from .evidence import FULL_SHELL
-from .wording import name_slices, name_volumes
+from .wording import SET_ASIDE, name_slices, name_volumes
 
 #: The shares of the weighted volumes that one slice may lose, and that the average slice may. A prediction
 #: adds no measurement, so the noise of the maps grows by 12% and by 5%.
@@ -44,7 +44,4 @@ def torn_volumes_finding(volumes: Array, too_many: bool) -> Finding:
             f"{found} The scan cannot spare them, so they were used. Try eddy's slice-to-volume correction."
         )
         return Finding("torn-volumes", text, "problem")
-    text = (
-        f"{found} Each was left out of denoising and of the models, and is unchanged in the denoised series."
-    )
-    return Finding("torn-volumes", text)
+    return Finding("torn-volumes", f"{found} Each was {SET_ASIDE}")

@@ -6,7 +6,7 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.io.gradients import GradientTable
 
 from .evidence import FULL_SHELL, LIKELY
-from .sample import AuditedVoxels, correlate, direction_terms
+from .sample import AuditedVoxels, correlate, directed_shells, direction_terms, root_mean_square
 
 #: A g-factor alone lets a noise volume's fine detail correlate this much with the anatomy's.
 _MOST_ANATOMY = 0.1
@@ -26,33 +26,27 @@ def find_noise_volumes(sample: AuditedVoxels, table: GradientTable) -> Mask:
     """
     levels, shells = np.sqrt(np.mean(sample.tissue**2, axis=1)), table.shells
     featureless = _anatomy(sample, shells) < _MOST_ANATOMY + LIKELY / np.sqrt(sample.pairs[0].shape[1])
+    full = {b: shell for b, shell in directed_shells(table).items() if shell.sum() >= FULL_SHELL}
     found = np.zeros(len(levels), bool)
-    full = [table.is_directed & (shells == b) for b in np.unique(shells)]
-    full = [shell for shell in full if shell.sum() >= FULL_SHELL]
     # No image is darker than its noise.
     for volume in np.flatnonzero(featureless & (levels < _TOO_DARK * levels.min())).tolist():
-        level, channels = levels[volume], _channels(sample, [volume])
+        level, is_plain = levels[volume], _channels(sample, [volume]) < _MOST_CHANNELS_UNAIDED
         # A uniform object has no fine detail either, but it has an outline.
-        if channels > _MOST_CHANNELS_UNAIDED and level > _MOST_OVER_AIR * _root_mean_square(
-            sample.dark[volume]
-        ):
+        if not is_plain and level > _MOST_OVER_AIR * root_mean_square(sample.dark[volume]):
             continue
         lit = levels > _TOO_DARK * level
-        shell = table.is_directed & (shells == shells[volume])
         if table.is_b0[volume]:
             found[volume] = lit[table.is_b0].any() or lit.mean() > 0.5
-        elif shell.sum() < FULL_SHELL:
+        elif (shell := full.get(shells[volume])) is None:
             # A few volumes with a b-value of their own, beside ordinary shells that all hold signal.
             alone = np.sum(shells == shells[volume]) < FULL_SHELL and bool(full)
-            alone = alone and all(lit[other].mean() > 0.5 for other in full)
-            found[volume] = alone and channels < _MOST_CHANNELS_UNAIDED
+            found[volume] = is_plain and alone and all(lit[other].mean() > 0.5 for other in full.values())
         elif table.is_trace[volume]:
             signal = np.median(levels[shell]) ** 2 - level**2
             found[volume] = level**2 + _SPHERICAL_SHARE**2 * signal > (_TOO_DARK * level) ** 2
         elif lit[shell].mean() > 0.5 and lit[shell].sum() >= FULL_SHELL:  # else it is just faint
-            found[volume] = (
-                _predict(levels, table.bvecs, shell & (lit | ~featureless), volume) > _TOO_DARK * level
-            )
+            peers = shell & (lit | ~featureless)
+            found[volume] = _predict(levels, table.bvecs, peers, volume) > _TOO_DARK * level
     return found
 
 
@@ -64,10 +58,6 @@ def read_sigma(sample: AuditedVoxels, volumes: Array) -> float:
         block.mean() for block in np.array_split(power[power > 0], max(int(np.sum(power > 0)) // _BLOCK, 1))
     ]
     return float(np.sqrt(np.median(blocks) / (2 * _channels(sample, volumes))))
-
-
-def _root_mean_square(values: Array) -> float:
-    return float(np.sqrt(np.mean(values**2))) if values.size else np.inf
 
 
 def _anatomy(sample: AuditedVoxels, shells: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.io.gradients import GradientTable
 
 from .head import head_mask, mean_brightness
 from .wrapped import Wrap
@@ -75,6 +76,17 @@ def pick_voxels(data: Array, wrap: Wrap | None = None) -> AuditedVoxels:
 def correlate(rows: Array, others: Array) -> Array:
     """The (A, B) correlations of (A, N) with (B, N) rows; zero for a row that is constant."""
     return np.asarray(_standardise(rows) @ _standardise(others).T)
+
+
+def root_mean_square(values: Array) -> float:
+    """Zero if there are no values."""
+    return float(np.sqrt(np.mean(values**2))) if values.size else 0.0
+
+
+def directed_shells(table: GradientTable) -> dict[float, Mask]:
+    """The volumes with a direction, by rising b-value."""
+    shells, directed = table.shells, table.is_directed
+    return {float(b): directed & (shells == b) for b in np.unique(shells[directed])}
 
 
 def direction_terms(bvecs: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 
 from kpca_bids.arrays import Array
 
+SET_ASIDE = "left out of denoising and of the models, and is unchanged in the denoised series."
 _MOST_RANGES = 8
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from kpca_bids.arrays import Array, Mask
+from kpca_bids.arrays import Array
+from kpca_bids.audit.sample import directed_shells
 from kpca_bids.io.gradients import GradientTable
 
 _TENSOR_MAX_B = 1500  # above it the decay is clearly not Gaussian
@@ -42,7 +43,7 @@ def csd_skip_reason(table: GradientTable, shape: tuple[int, ...]) -> str | None:
     """Say why fibre orientations cannot be estimated, or return None."""
     if reason := tensor_skip_reason(table, shape):
         return f"it needs the tensor's white-matter mask, but {reason}"
-    most = max(count_directions(table.bvecs[shell]) for shell in _shells(table).values())
+    most = max(count_directions(table.bvecs[shell]) for shell in directed_shells(table).values())
     if most < _COEFFICIENTS[4]:
         return f"CSD needs {_COEFFICIENTS[4]} directions in one shell, and the scan has {most}"
     return None
@@ -53,7 +54,7 @@ def tensor_volumes(table: GradientTable) -> Array:
     chosen = np.zeros(len(table.bvals), dtype=bool)
     # Shells of very low b mostly see perfusion, and cannot stand alone.
     sufficient = table.shells >= 500
-    for bvalue, shell in _shells(table).items():
+    for bvalue, shell in directed_shells(table).items():
         if bvalue > _TENSOR_MAX_B and _determines_tensor(table.bvecs[chosen & sufficient]):
             break
         chosen |= shell
@@ -62,7 +63,7 @@ def tensor_volumes(table: GradientTable) -> Array:
 
 def csd_volumes(table: GradientTable) -> tuple[Array, int]:
     """Index the shell that supports the highest harmonic order, at the highest b; give that order too."""
-    shells = _shells(table)
+    shells = directed_shells(table)
     orders = {b: harmonic_order(count_directions(table.bvecs[shell])) for b, shell in shells.items()}
     best = max(shells, key=lambda b: (orders[b] > 0, 700 <= b <= _CSD_MAX_B, orders[b], b))
     return np.flatnonzero(shells[best]), orders[best]
@@ -70,7 +71,7 @@ def csd_volumes(table: GradientTable) -> tuple[Array, int]:
 
 def multi_tissue_volumes(table: GradientTable) -> tuple[Array, int] | None:
     """Index b=0 and the shells for multi-tissue CSD, with its order; None if they are too alike."""
-    shells = {b: shell for b, shell in _shells(table).items() if shell.sum() >= _MIN_SHELL_VOLUMES}
+    shells = {b: shell for b, shell in directed_shells(table).items() if shell.sum() >= _MIN_SHELL_VOLUMES}
     telling = [b for b in shells if b >= _TISSUE_MIN_B]
     if not (table.is_b0.any() and telling) or max(telling) < _DISTINCT_SHELLS * min(telling):
         return None
@@ -87,11 +88,6 @@ def count_directions(bvecs: Array) -> int:
     """Count (M, 3) unit vectors, taking repeated and opposite ones as one."""
     repeats_earlier = np.tril(np.abs(bvecs @ bvecs.T) > _SAME_DIRECTION, -1).any(axis=1)
     return int(np.sum(~repeats_earlier))
-
-
-def _shells(table: GradientTable) -> dict[float, Mask]:
-    shells, directed = table.shells, table.is_directed
-    return {float(b): directed & (shells == b) for b in np.unique(shells[directed])}
 
 
 def _determines_tensor(bvecs: Array) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.sample import directed_shells
 from kpca_bids.audit.wording import name_volumes
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
@@ -50,9 +51,9 @@ def fit_findings(
     voxels = np.argwhere(mask)
     where = tuple(voxels[:: 1 + len(voxels) // _MOST_VOXELS].T)
     wrong, share = np.zeros(len(numbers), dtype=bool), 0.0
-    for bvalue in np.unique(table.shells[table.is_directed & (table.shells <= _HIGHEST_B)]):
-        shell = np.flatnonzero(table.is_directed & (table.shells == bvalue))
-        if len(shell) < _FEWEST_VOLUMES[2]:
+    for bvalue, members in directed_shells(table).items():
+        shell = np.flatnonzero(members)
+        if bvalue > _HIGHEST_B or len(shell) < _FEWEST_VOLUMES[2]:
             continue
         signals = _local_means(data, shell, mask, where)
         seen = (signals > 0).all(axis=1)
