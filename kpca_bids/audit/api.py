@@ -111,7 +111,7 @@ def audit(
     if sample.pairs[0].shape[1] < _FEWEST_VOXELS:
         return Audit(table, np.ones(count, bool), gain, axis, tuple(findings), None, wrap)
 
-    table, lengths = read_lengths(sample, table)
+    table, lengths = read_lengths(sample.tissue, table)
     kept, sigma, unmeasured = _find_measurements(sample, table)
     table, directionless = read_directionless(sample.tissue, table, kept)
     findings += lengths + unmeasured + directionless

@@ -8,8 +8,8 @@ from kpca_bids.arrays import Array, Mask
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
 
-from .evidence import BRIGHTER_THAN_SHELL, EXACT, FULL_SHELL
-from .sample import AuditedVoxels, direction_terms
+from .evidence import BRIGHTER_THAN_SHELL, EXACT
+from .sample import directed_shells, direction_terms
 from .wording import name_volumes
 
 _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal could not tell
@@ -17,24 +17,21 @@ _LEAST_RANGE = 1.1  # lengths that change b by less are rounding, and the signal
 #: and the noise floor take; it is under 1 if b goes with the length itself.
 _SQUARED, _ONE_SHELL = (1.05, 2.4), 0.25
 _CLEAR_DECAY = 0.7  # a shell that keeps more of the b=0 signal is too like it to tell them apart
-_STEADY_AIR = 1.7  # the range of its power over the volumes; air that varies more holds signal
-_LEAST_ABOVE_FLOOR = 0.1  # of a volume's power; less is within the floor's own error
 
 
-def read_lengths(sample: AuditedVoxels, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
+def read_lengths(tissue: Array, table: GradientTable) -> tuple[GradientTable, list[Finding]]:
     """Scale the b-values by their vectors' squared length, if the signal shows that they must be."""
     if table.lengths is None:
         return table, []
-    lengths, shells, directed = table.lengths, table.shells, table.is_directed
+    lengths, directed = table.lengths, table.is_directed
     # Only lengths that differ within a shell can hide another.
     mixed = np.zeros(len(lengths), bool)
-    for b in np.unique(shells[directed]):
-        shell = directed & (shells == b)
+    for shell in directed_shells(table).values():
         mixed[shell] = (lengths[shell].max() / lengths[shell].min()) ** 2 > _LEAST_RANGE
     if not mixed.any():
         return table, []
     scaled = replace(table, bvals=np.where(directed, np.round(table.bvals * lengths**2, 1), table.bvals))
-    levels = _signal_levels(sample)
+    levels = np.median(tissue, axis=1) + 1e-300
     unweighted = scaled.is_b0 | _hidden_b0(table, levels)
     power = _power_of_length(levels, table, mixed & ~unweighted, unweighted)
     if abs(power) < _ONE_SHELL and _alike(levels, mixed & unweighted, mixed & ~unweighted):
@@ -94,19 +91,6 @@ def _hidden_b0(table: GradientTable, levels: Array, kept: Mask | bool = True) ->
     return hidden
 
 
-def _signal_levels(sample: AuditedVoxels) -> Array:
-    """Each volume's typical signal, less the noise floor if there is air to show it."""
-    power, air = (
-        np.sum(values**2, axis=1) / max(values.shape[1], 1) for values in (sample.tissue, sample.dark)
-    )
-    floor = air.min() if air.max() < _STEADY_AIR * air.min() else 0
-    return np.asarray(
-        np.median(sample.tissue, axis=1)
-        * np.sqrt(np.maximum(1 - floor / (power + 1e-300), _LEAST_ABOVE_FLOOR))
-        + 1e-300
-    )
-
-
 def _alike(levels: Array, short: Mask, others: Mask) -> bool:
     """Whether vectors so short that they would mean b=0 gave the signal of the others."""
     return bool(not short.any() or np.median(levels[short]) < BRIGHTER_THAN_SHELL * np.median(levels[others]))
@@ -116,16 +100,21 @@ def _power_of_length(levels: Array, table: GradientTable, members: Mask, unweigh
     """The slope of log decay on log length within the shells. It is NaN if it is not zero and unknown."""
     assert table.lengths is not None
     logs, shells = np.log(table.lengths[members]), table.shells[members]
-    nuisance = [shells == b for b in np.unique(shells)]
-    if members.sum() >= 2 * FULL_SHELL:
-        nuisance += list(direction_terms(table.bvecs[members]).T)
     if np.ptp(logs) < np.log(_LEAST_RANGE) / 2:
         return 0.0
-    design = np.column_stack([logs, *nuisance])
+    design = np.column_stack(
+        [direction_terms(table.bvecs[members]), shells[:, None] == np.unique(shells), logs]
+    )
     if not unweighted.any():
-        slope = np.linalg.lstsq(design, np.log(levels[members]))[0][0]
-        return 0.0 if abs(slope) < _ONE_SHELL else np.nan
+        return 0.0 if abs(_last_slope(design, np.log(levels[members]))) < _ONE_SHELL else np.nan
     decay = np.log(np.median(levels[unweighted]) / levels[members])
     # Weighted by the decay, since the log of a slight one is mostly error.
     weights = np.maximum(decay, EXACT)
-    return float(np.linalg.lstsq(design * weights[:, None], np.log(weights) * weights)[0][0])
+    return _last_slope(design * weights[:, None], np.log(weights) * weights)
+
+
+def _last_slope(design: Array, values: Array) -> float:
+    """Fit, and give the last column's slope."""
+    # Lengths can follow the direction, so each of its five terms is held to zero, as if by one more volume.
+    held = np.abs(design[:, :5]).mean() * np.eye(5, design.shape[1])
+    return float(np.linalg.lstsq(np.vstack([design, held]), np.pad(values, (0, 5)))[0][-1])

@@ -122,6 +122,13 @@ def test_lengths_that_the_signal_does_not_follow_change_nothing():
     np.testing.assert_array_equal(found.table.bvals, CLEAN.table.bvals)
 
 
+@pytest.mark.parametrize("thickness", [1.2, 1.5, 2])
+def test_lengths_that_follow_the_voxels_shape_change_no_b_value(thickness):
+    lengths = np.linalg.norm(CLEAN.table.bvecs * [1, 1, thickness], axis=1)
+    found = audit(CLEAN.data, replace(CLEAN.table, lengths=lengths))
+    np.testing.assert_array_equal(found.table.bvals, CLEAN.table.bvals)
+
+
 def test_a_mislabelled_b0_gets_its_value():
     series = CLEAN.with_b0([10])
     found = audit(series.data, GradientTable(np.r_[0, [1000.0] * 21], series.table.bvecs))
