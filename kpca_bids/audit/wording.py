@@ -3,6 +3,7 @@
 import numpy as np
 
 from kpca_bids.arrays import Array
+from kpca_bids.words import listed
 
 SET_ASIDE = "left out of denoising and of the models, and is unchanged in the denoised series."
 _MOST_RANGES = 8
@@ -16,8 +17,8 @@ def name_volumes(volumes: Array | list[int]) -> str:
     """
     runs = np.split(np.asarray(volumes), np.flatnonzero(np.diff(volumes) > 1) + 1)
     names = [f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
-    listed = ", ".join(names[:_MOST_RANGES]) + ", …" * (len(names) > _MOST_RANGES)
-    return f"volume{'s' * (len(volumes) > 1)} {listed} (counting from 0)"
+    ranges = ", ".join(names[:_MOST_RANGES]) + ", …" * (len(names) > _MOST_RANGES)
+    return f"volume{'s' * (len(volumes) > 1)} {ranges} (counting from 0)"
 
 
 def name_slices(places: list[tuple[int, int]]) -> str:
@@ -26,6 +27,5 @@ def name_slices(places: list[tuple[int, int]]) -> str:
     >>> name_slices([(3, 14)])
     'volume 3 slice 14 (counting from 0)'
     """
-    names = [f"volume {volume} slice {index}" for volume, index in places[:_MOST_RANGES]]
-    rest = f" and {len(places) - _MOST_RANGES} more" * (len(places) > _MOST_RANGES)
-    return f"{', '.join(names)}{rest} (counting from 0)"
+    names = (f"volume {volume} slice {index}" for volume, index in places)
+    return f"{listed(names, _MOST_RANGES)} (counting from 0)"
