@@ -4,6 +4,8 @@ import numpy as np
 
 from kpca_bids.arrays import Array, Mask
 
+from .transforms import Grid
+
 
 def interpolate(volume: Array, points: Array) -> Array:
     """Sample a finite (X, Y, Z) volume at (3, ...) voxel coordinates. Beyond its edge, the edge repeats."""
@@ -28,11 +30,21 @@ def interpolate_with_slopes(volume: Array, points: Array) -> tuple[Array, Array]
     return rows[0, 0], rows[1:, 0]
 
 
-def grid_points(to_voxels: Array, shape: tuple[int, ...], slices: slice = slice(None)) -> Array:
-    """Apply a (4, 4) matrix to some slices of a grid; the result is (3, Z, Y, X), as NIfTI stores it."""
+def carry(volume: Array, grid: Grid, pose: Array, onto: Grid) -> Array:
+    """Take a volume along with a head that a world matrix moves, onto another grid."""
+    return interpolate(volume, source_points(grid, pose, onto)).T
+
+
+def source_points(grid: Grid, pose: Array, onto: Grid) -> Array:
+    """Give the `grid_points` that `carry` reads."""
+    return grid_points(np.linalg.inv(pose @ grid.affine) @ onto.affine, onto.shape)
+
+
+def grid_points(to_voxels: Array, shape: tuple[int, ...]) -> Array:
+    """Apply a (4, 4) matrix to a grid; the result is (3, Z, Y, X), as NIfTI stores it."""
     x, y, z = ((to_voxels[:3, axis, None] * np.arange(shape[axis])).astype(np.float32) for axis in range(3))
     plane = x[:, None, :] + y[:, :, None] + to_voxels[:3, 3, None, None].astype(np.float32)
-    return np.asarray(plane[:, None] + z[:, slices, None, None])
+    return np.asarray(plane[:, None] + z[:, :, None, None])
 
 
 def within(points: Array, shape: tuple[int, ...], margin: float) -> Mask:

@@ -14,7 +14,7 @@ from scipy import ndimage, optimize
 
 from kpca_bids.arrays import Array, Mask
 
-from .interpolation import grid_points, interpolate, within
+from .interpolation import carry, grid_points, interpolate, within
 from .transforms import Grid
 
 _HALF_VOXEL = 0.5  # the field of view reaches this far beyond the outermost voxels' centres
@@ -47,8 +47,7 @@ class Displacement:
 
     def moved(self, matrix: Array, grid: Grid) -> "Displacement":
         """Take the map along with a head that a world matrix moves on `grid`."""
-        points = grid_points(np.linalg.inv(matrix @ grid.affine) @ grid.affine, grid.shape)
-        return Displacement(self.axis, interpolate(self.voxels, points).T)
+        return Displacement(self.axis, carry(self.voxels, grid, matrix, grid))
 
     def for_scan(self, scan: Grid, grid: Grid) -> "Displacement":
         """Express the axis and its voxels, which are those of `grid`, in those of another `scan`."""

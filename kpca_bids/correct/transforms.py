@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from nibabel.affines import apply_affine
-from scipy import linalg
 
 from kpca_bids.arrays import Array, Mask
 
@@ -37,11 +36,12 @@ class Grid:
 
 
 def rotation_of(matrix: Array) -> Array:
-    """Return the (3, 3) orthogonal matrix nearest to an affine's linear part."""
-    return np.asarray(linalg.polar(matrix[:3, :3])[0])
+    """Return the (..., 3, 3) orthogonal matrices nearest to the linear parts of affines."""
+    left, _, right = np.linalg.svd(matrix[..., :3, :3])
+    return np.asarray(left @ right)
 
 
 def rotate_bvecs(bvecs: Array, matrices: Array, source: Grid, reference: Grid) -> Array:
     """Turn each of the (M, 3) b-vectors with its volume, into FSL's frame for the reference."""
-    rotations = reference.bvec_axes.T @ np.array([rotation_of(m) for m in matrices]) @ source.bvec_axes
+    rotations = reference.bvec_axes.T @ rotation_of(matrices) @ source.bvec_axes
     return np.asarray(np.einsum("mij,mj->mi", rotations, bvecs))

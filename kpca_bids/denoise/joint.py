@@ -1,6 +1,6 @@
 """Denoise the runs of one acquisition together, in one frame, unless their anatomy or their noise differs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -44,41 +44,30 @@ class Series:
     poses: Array | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Share:
-    """A run's place in a denoised series, which holds it divided by `scale`, and why it has that place."""
-
-    run: Series
-    volumes: slice
-    scale: float
-    partners: tuple[str, ...]
-    notices: tuple[str, ...]
-
-    def of(self, result: DenoiseResult) -> DenoiseResult:
-        """Cut the run's own result out, on its own scale."""
-        parameters = result.parameters | {"denoised_with": list(self.partners)}
-        result = replace(result, parameters=parameters, warnings=(*result.warnings, *self.notices))
-        if not self.partners:
-            return result
-        data = result.data[..., self.volumes] * np.float32(self.scale)
-        data[~self.run.data.any(axis=3)] = 0
-        typical = np.median(result.volume_scales[self.volumes])
-        scales = result.volume_scales[self.volumes] / typical
-        parameters.pop("volume_scales", None)
-        parameters |= {"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}
-        if poses := parameters.pop("poses", None):
-            parameters |= pose_parameters(np.array(poses)[self.volumes])
-        sigma = result.sigma * np.float32(self.scale * typical) if self.run.sigma is None else self.run.sigma
-        return replace(result, data=data, sigma=sigma, volume_scales=scales)
-
-
 def denoise_runs(runs: Sequence[Series], **options: Any) -> list[DenoiseResult]:
     """Denoise runs on one grid, together where they are alike. `options` are those of `denoise`."""
     results: dict[Series, DenoiseResult] = {}
-    aligning = options.get("method", "kpca") == "kpca"
-    for joined, shares in _arrange(runs, options.get("voxel_size", (1, 1, 1)), aligning):
-        result = denoise(joined.data, joined.table.bvals, sigma=joined.sigma, poses=joined.poses, **options)
-        results |= {share.run: share.of(result) for share in shares}
+    notices: dict[Series, list[str]] = {run: [] for run in runs}
+    spacing, aligning = options.get("voxel_size", (1, 1, 1)), options.get("method", "kpca") == "kpca"
+    waiting = sorted(runs, key=lambda run: -run.data.shape[3])
+    while waiting:
+        members, objections = _gather(waiting, spacing, aligning) if waiting[1:] else ({}, {})
+        joined, whole = [run for run in runs if run in members or run is waiting[0]], waiting[0]
+        for other, objection in objections.items():
+            for run, stranger in [(other, waiting[0]), *((run, other) for run in joined)]:
+                text = f"It was denoised apart from {stranger.name}: {objection}."
+                notices[run].append(Finding("denoised-apart", text))
+        if len(joined) > 1:
+            poses = np.vstack([members[run].poses for run in joined])
+            whole = replace(join(joined, [members[run].scale for run in joined]), poses=poses)
+        result = denoise(whole.data, whole.table.bvals, sigma=whole.sigma, poses=whole.poses, **options)
+        for run, volumes in zip(joined, _places(joined), strict=True):
+            partners = [other.name for other in joined if other is not run]
+            own = _cut_out(result, run, volumes, members[run].scale) if partners else result
+            warnings = *own.warnings, *notices[run], *([_with(partners)] if partners else [])
+            parameters = own.parameters | {"denoised_with": partners}
+            results[run] = replace(own, parameters=parameters, warnings=warnings)
+        waiting = list(objections)
     return [results[run] for run in runs]
 
 
@@ -102,27 +91,18 @@ class _Member:
     sample: Array  # (N, M) differences between neighbours, which hold less signal than the voxels do
 
 
-def _arrange(runs: Sequence[Series], spacing: Any, aligning: bool) -> Iterator[tuple[Series, list[Share]]]:
-    """Yield each series to denoise, with the runs that take their result from it."""
-    notices: dict[Series, list[str]] = {run: [] for run in runs}
-    waiting = sorted(runs, key=lambda run: -run.data.shape[3])
-    while waiting:
-        members, objections = _gather(waiting, spacing, aligning) if waiting[1:] else ({}, {})
-        joined = [run for run in runs if run in members or run is waiting[0]]
-        for other, objection in objections.items():
-            for run, stranger in [(other, waiting[0]), *((run, other) for run in joined)]:
-                text = f"It was denoised apart from {stranger.name}: {objection}."
-                notices[run].append(Finding("denoised-apart", text))
-        waiting = list(objections)
-        if len(joined) == 1:
-            yield joined[0], [Share(joined[0], slice(None), 1.0, (), tuple(notices[joined[0]]))]
-            continue
-        shares = []
-        for run, volumes in zip(joined, _places(joined), strict=True):
-            partners = tuple(other.name for other in joined if other is not run)
-            shares.append(Share(run, volumes, members[run].scale, partners, (*notices[run], _with(partners))))
-        poses = np.vstack([members[run].poses for run in joined])
-        yield replace(join(joined, [share.scale for share in shares]), poses=poses), shares
+def _cut_out(result: DenoiseResult, run: Series, volumes: slice, scale: float) -> DenoiseResult:
+    """Give a run its own `volumes` of a joint result, which holds them divided by `scale`."""
+    data = result.data[..., volumes] * np.float32(scale)
+    data[~run.data.any(axis=3)] = 0
+    typical = np.median(result.volume_scales[volumes])
+    scales, parameters = result.volume_scales[volumes] / typical, dict(result.parameters)
+    parameters.pop("volume_scales", None)
+    parameters |= {"volume_scales": scales.round(3).tolist()} if np.ptp(scales) else {}
+    if poses := parameters.pop("poses", None):
+        parameters |= pose_parameters(np.array(poses)[volumes])
+    sigma = result.sigma * np.float32(scale * typical) if run.sigma is None else run.sigma
+    return replace(result, data=data, sigma=sigma, volume_scales=scales, parameters=parameters)
 
 
 def _gather(
@@ -167,12 +147,13 @@ def _compare_heads(first: Series, run: Series, spacing: Any, aligning: bool) -> 
     """Return the matrix from the first run's frame to another's, and any objection to sharing it."""
     alike = like_images(first.data, first.table, run.data, run.table, fullest=True)
     reference, image = alike or (mean_brightness(first.data), mean_brightness(run.data))
-    move = find_move(image, reference, spacing, bool(alike)) if aligning else np.eye(4)
+    pose = find_move(image, reference, spacing, bool(alike)) if aligning else np.zeros(6)
+    frame = HeadFrame([pose], image.shape, spacing)
+    move = frame.matrices[0]
     places = (np.argwhere(head_mask(image)) - move[:3, 3]) @ np.linalg.inv(move[:3, :3]).T
     lost = np.any((places < -0.5) | (places > np.array(image.shape) - 0.5), axis=1).mean()
     if lost > _MOST_OUT_OF_VIEW:
         return move, f"the head moved so far that {lost:.0%} of it lies outside the other's field of view"
-    frame = HeadFrame([matrix_pose(move, image.shape, spacing)], image.shape, spacing)
     apart = displacement(reference, frame.align(image, 0))
     cause = (
         "their distortion differs" if aligning else "the head moved between them, or their distortion differs"

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.interpolation import grid_points, interpolate
-from kpca_bids.correct.transforms import Grid
+from kpca_bids.audit.head import head_mask
+from kpca_bids.correct.interpolation import carry, grid_points, interpolate
 from kpca_bids.smoothing import smooth
 from kpca_bids.voxels import finite, mean_volume
 
@@ -135,14 +135,8 @@ def unwarp(image: Encoded, hertz: Array) -> Encoded:
     return replace(image, volume=interpolate(finite(image.volume), points).T * stretch)
 
 
-def carry(volume: Array, grid: Grid, pose: Array, onto: Grid) -> Array:
-    """Take a volume along with a head that a world matrix moves, onto another grid."""
-    return interpolate(volume, grid_points(np.linalg.inv(pose @ grid.affine) @ onto.affine, onto.shape)).T
-
-
 def _head(image: Encoded) -> Mask:
-    blurred = smooth(finite(image.volume), 1)
-    return np.asarray(blurred >= min(blurred.mean(), blurred.max()))
+    return head_mask(smooth(finite(image.volume), 1))
 
 
 def _mismatch(first: Encoded, second: Encoded, hertz: Array, pose: Array) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from nibabel.affines import apply_affine, from_matvec
 from scipy.spatial.transform import Rotation
 
 from kpca_bids.arrays import Array, Mask
-from kpca_bids.correct.interpolation import grid_points, interpolate, interpolate_with_slopes, within
+from kpca_bids.correct.interpolation import interpolate, interpolate_with_slopes, source_points, within
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.smoothing import smooth
 from kpca_bids.voxels import finite
@@ -185,9 +185,7 @@ class _Corrected(NamedTuple):
 
 def in_view(grid: Grid, pose: Array, other: Grid) -> Mask:
     """Mark the voxels that a world matrix takes into another grid."""
-    return within(
-        grid_points(np.linalg.inv(other.affine) @ pose @ grid.affine, grid.shape), other.shape, 0.5
-    ).T
+    return within(source_points(other, np.linalg.inv(pose), grid), other.shape, 0.5).T
 
 
 def _blur_shared(volumes: list[Array], mm: float, image: Encoded, pose: Array, other: Grid) -> list[Array]:

@@ -11,7 +11,6 @@ from functools import cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.audit.head import head_mask
@@ -19,8 +18,9 @@ from kpca_bids.correct.transforms import Grid
 from kpca_bids.smoothing import smooth
 from kpca_bids.voxels import finite
 
-from .lattice import Lattice
+from .lattice import Lattice, grown
 from .misalignment import (
+    AFFINE,
     MIN_POINTS,
     MOST_STEPS,
     RIGID,
@@ -32,6 +32,7 @@ from .misalignment import (
     stride,
 )
 
+_STILL = np.zeros(12)
 _BLURS = 3, 1  # in the lattice's own
 _DARK_CSF_B = 700  # from here on CSF is darker than tissue
 # The outline's bias is alike in all blocks, so its errors are larger than they suggest: five times in the
@@ -47,9 +48,6 @@ _CSF_BRIGHTNESS = 1.45  # over its surroundings
 _CSF_POINTS = 15_000
 _SEEMING_STRETCH = 0.07  # in voxels; contrast makes CSF seem stretched, which a rigid fit takes for a shift
 
-#: A volume and its grid, then its target and that one's grid.
-_Pair = tuple[Array, Grid, Array, Grid]
-
 
 @dataclass(frozen=True)
 class B0Target:
@@ -63,17 +61,12 @@ class B0Target:
     def align_shell(self, mean: Array, bvalue: float) -> Measured:
         """Measure the rigid transform from a shell's mean. The outline's bias counts as error."""
         lattice, grid = self.lattice, self.grid
-        # A mask that the user drew may hold much air.
-        tissue = self.mask & head_mask(self.image)
-        tissue = tissue if tissue.any() else self.mask
-        clipped = [np.minimum(v, np.quantile(v[tissue], _OUTLINE_QUANTILE)) for v in (mean, self.image)]
-        images = clipped[0], grid, clipped[1], grid
-        outline = _coarse_to_fine(images, lattice, np.zeros(12), _OUTLINE_DOUBT)
+        outline = align_outlines(mean, self.image, grid, self.mask, lattice)
         if bvalue < _DARK_CSF_B or self._csf is None:
             return outline
         csf, target = self._csf
         detail = self._detail(mean)
-        fits = [_settle(detail, grid, target, csf, start) for start in (np.zeros(12), outline.parameters)]
+        fits = [_settle(detail, grid, target, csf, start, AFFINE) for start in (_STILL, outline.parameters)]
         best = min(fits, key=lambda fit: float(fit.error_voxels(csf)))
         bias = (_CSF_BIAS_VOXELS * lattice.voxel) ** 2 * np.eye(12)
         precisions = np.linalg.inv([outline.covariance, best.covariance + bias])
@@ -94,7 +87,7 @@ class B0Target:
         deep = smooth(self.mask, _CSF_DEPTH / 2 * self._sulcus, mode="constant") > 0.977
         # Against its surroundings, since coils are less sensitive in the middle of the head.
         total, share = (smooth(finite(v), 6 * self._sulcus) for v in (self.image * deep, deep))
-        csf = deep & ndimage.binary_dilation(deep & (self.image * share > _CSF_BRIGHTNESS * total))
+        csf = deep & grown(deep & (self.image * share > _CSF_BRIGHTNESS * total))
         if csf.sum() < MIN_POINTS:
             return None
         lattice = replace(Lattice.around(csf, self.grid, _CSF_POINTS, margin=0), to_unit=self.lattice.to_unit)
@@ -128,31 +121,54 @@ def align_references(
     )
     starts = np.eye(4), from_matvec(np.eye(3), offset)
     start = max(starts, key=lambda matrix: correlation(lattice.sample(moving, grid, matrix), target))
-    measured = _coarse_to_fine((volume, grid, reference, reference_grid), lattice, lattice.parameters(start))
+    measured = align_images(volume, grid, reference, reference_grid, lattice, lattice.parameters(start))
     proposed = (
         lattice.parameters(register(moving, grid, fixed, reference_grid)) if register else measured.likely()
     )
     return lattice.matrices(proposed) if measured.supports(proposed) else np.eye(4)
 
 
-def _coarse_to_fine(images: _Pair, lattice: Lattice, start: Array, doubt: Array | float = 1) -> Measured:
-    volume, grid, target, target_grid = images
+def align_outlines(volume: Array, target: Array, grid: Grid, mask: Mask, lattice: Lattice) -> Measured:
+    """Measure the rigid transform to an image of another contrast. The outline's bias counts as error."""
+    # A mask that the user drew may hold much air.
+    tissue = mask & head_mask(target)
+    tissue = tissue if tissue.any() else mask
+    volume, target = (np.minimum(v, np.quantile(v[tissue], _OUTLINE_QUANTILE)) for v in (volume, target))
+    return align_images(volume, grid, target, grid, lattice, doubt=_OUTLINE_DOUBT)
+
+
+def align_images(
+    volume: Array,
+    grid: Grid,
+    target: Array,
+    target_grid: Grid,
+    lattice: Lattice,
+    start: Array = _STILL,
+    doubt: Array | float = 1,
+) -> Measured:
+    """Measure the rigid transform to an image of like contrast, from coarse to fine."""
     for level in map(lattice.blurrier, _BLURS):
         wanted = level.sample(level.blur(target, target_grid), target_grid, np.eye(4))
-        measured = _settle(level.blur(volume, grid), grid, wanted, level, start, doubt)
+        measured = _settle(level.blur(volume, grid), grid, wanted, level, start, RIGID, doubt)
         start = measured.likely()
     return measured
 
 
 def _settle(
-    volume: Array, grid: Grid, target: Array, lattice: Lattice, start: Array, doubt: Array | float = 1
+    volume: Array,
+    grid: Grid,
+    target: Array,
+    lattice: Lattice,
+    start: Array,
+    free: Array,
+    doubt: Array | float = 1,
 ) -> Measured:
-    """Refine rigid parameters until a volume matches (N,) values on the lattice."""
+    """Refine rigid parameters until a volume matches (N,) values. Any strain that is `free` is set aside."""
     spread = np.sqrt(np.trace(lattice.moments[:3, :3]) / 3)
-    strain = (np.max(doubt) * _SEEMING_STRETCH * lattice.voxel / (spread or 1)) ** 2 * STRAIN
+    strain = (_SEEMING_STRETCH * lattice.voxel / (spread or 1)) ** 2 * STRAIN
     for _ in range(MOST_STEPS):
         matrix = lattice.matrices(start)
-        found = misalignment(lattice.sample(volume, grid, matrix), target, target, lattice)
+        found = misalignment(lattice.sample(volume, grid, matrix), target, target, lattice, free)
         step = stride(found.given(RIGID + strain) @ RIGID, lattice)
         measured = Measured(
             lattice.parameters(lattice.matrices(step) @ matrix), np.outer(doubt, doubt) * found.covariance

@@ -123,7 +123,7 @@ def _eddy_shifts(shifts: Array, table: GradientTable) -> Array:
 
 def _as_vectors(poses: Array, centre: Array) -> Array:
     shifts = np.array([apply_affine(pose, centre) - centre for pose in poses])
-    return np.hstack([shifts, Rotation.from_matrix([rotation_of(pose) for pose in poses]).as_euler("xyz")])
+    return np.hstack([shifts, Rotation.from_matrix(rotation_of(poses)).as_euler("xyz")])
 
 
 def _still_volumes(poses: Array, reference: int, tolerance: float) -> Array:

@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from nibabel.affines import from_matvec
-from scipy import ndimage
 
 from kpca_bids.arrays import Array, Mask
 from kpca_bids.correct.interpolation import grid_points, interpolate, within
@@ -15,6 +14,7 @@ from kpca_bids.voxels import finite
 
 _BLOCKS_AN_AXIS = 6  # blocks this large err independently
 _FINEST_STEP = 0.87  # in voxels
+_MOST_STRETCH, _MOST_DEGREES = 1.2, 25  # neither eddy currents nor a head in a coil go further
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class Lattice:
         parameters of a transform move it by like amounts.
     voxel_mm, blur_mm
         The scan's mean voxel size, and the Gaussian σ that suits the grid.
+    deep
+        The world's axes along which the scan shows enough to tell motion from a change of contrast.
     """
 
     grid: Grid
@@ -46,6 +48,7 @@ class Lattice:
     to_unit: Array
     voxel_mm: float
     blur_mm: float
+    deep: tuple[bool, ...] = True, True, True
 
     @classmethod
     def around(cls, mask: Mask, grid: Grid, points: int = 8000, margin: int = 2) -> "Lattice":
@@ -56,12 +59,14 @@ class Lattice:
         low, high, step = occupied.min(axis=0), occupied.max(axis=0), step_mm / grid.spacing
         # A step of whole voxels would keep an axis at one distance from their centres.
         step = np.where((step > 0.5) & (np.abs(step - np.rint(step)) < 0.1), step + 0.2, step)
+        # A thin slab needs layers on both sides of a point, short of its outermost slices.
+        step = np.minimum(step, np.maximum(np.array(mask.shape) - 3, 1) / 4)
         shape = tuple((np.ceil((high - low) / step).astype(int) + 2 * margin + 5).tolist())
         to_voxels = from_matvec(np.diag(step), (low + high - step * (np.array(shape) - 1)) / 2)
         places = grid_points(to_voxels, shape)
         inside = (interpolate(mask, places) > 0.4) & within(places, mask.shape, 0)
-        inside = ndimage.binary_dilation(inside.T, iterations=margin) if margin else inside.T
-        indices = np.argwhere(ndimage.binary_dilation(inside))
+        inside = grown(inside.T, margin)
+        indices = np.argwhere(grown(inside))
         numbers = (indices * _BLOCKS_AN_AXIS // shape) @ _BLOCKS_AN_AXIS ** np.arange(3)
         ends = np.unique(np.cumsum(np.bincount(numbers))).tolist()
         indices = indices[np.argsort(numbers, kind="stable")].T
@@ -140,3 +145,21 @@ class Lattice:
     def voxels(self, matrices: Array) -> Array:
         """Say about how many voxels each of (..., 4, 4) world matrices moves the region."""
         return np.asarray(np.linalg.norm(self.parameters(matrices), axis=-1) / self.voxel)
+
+    def plausible(self, matrices: Array) -> Mask:
+        """Tell which (n, 4, 4) world matrices an object in a coil could cause. The limits follow its size."""
+        matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+        left, stretches, right = np.linalg.svd(matrices[:, :3, :3])
+        cosines = (np.trace(left @ right, axis1=1, axis2=2) - 1) / 2
+        # In standard deviations of the object's extent that way, so a slab may move less across than along.
+        shifts = (self.to_unit @ matrices @ np.linalg.inv(self.to_unit))[:, :3, 3]
+        reach = np.vecdot(shifts @ np.linalg.pinv(self.moments[:3, :3]), shifts)
+        unstretched = (stretches[:, 0] < _MOST_STRETCH) & (stretches[:, 2] > 1 / _MOST_STRETCH)
+        return np.asarray(unstretched & (cosines > np.cos(np.radians(_MOST_DEGREES))) & (reach < 1))
+
+
+def grown(mask: Mask, layers: int = 1) -> Mask:
+    """Add layers of neighbours to a mask. They wrap around at the image's edge, so it should stay clear."""
+    for _ in range(layers):
+        mask = mask | np.any([np.roll(mask, side, axis) for side in (-1, 1) for axis in range(3)], axis=0)
+    return mask

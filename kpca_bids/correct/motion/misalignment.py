@@ -17,6 +17,7 @@ MOST_STEPS = 12
 SETTLED_VOXELS = 0.02
 _LEAST_ERROR_VOXELS = 0.01  # of each parameter: interpolation alone errs by this much
 _CHI_SQUARED = 22.5  # of a rigid motion's 6 parameters, exceeded by chance once in 1000
+_UNSURE_VOXELS = 0.6  # with such an error, motion of a voxel does not stand out
 _LONGEST_STEP = 2  # in units of the lattice's reach
 _STEP_SHARE = 0.85  # differences between a lattice's points understate the slopes, and so overstate a step
 _DAMPING = 1e-5  # keeps a step finite along a direction in which the image does not change
@@ -25,7 +26,8 @@ _DAMPING = 1e-5  # keeps a step finite along a direction in which the image does
 SHIFT = np.diag(np.tile([0.0, 0, 0, 1], 3))
 TURN = (np.eye(12) - np.eye(12)[[0, 4, 8, 3, 1, 5, 9, 7, 2, 6, 10, 11]]) / 2
 RIGID = SHIFT + TURN
-STRAIN = np.eye(12) - RIGID
+AFFINE = np.eye(12)
+STRAIN = AFFINE - RIGID
 
 
 @dataclass(frozen=True)
@@ -63,13 +65,21 @@ class Measured:
         pull = np.linalg.solve(self.caution * self.covariance, proposed[..., None])[..., 0]
         return np.asarray(np.sum(pull * (2 * self.parameters - proposed), axis=-1) > _CHI_SQUARED)
 
+    def accepted(self, lattice: Lattice) -> Array:
+        """Return the likely rigid world matrix if the test supports it, and otherwise the identity."""
+        return lattice.matrices(self.likely() * self.supports(self.likely()))
+
     def error_voxels(self, lattice: Lattice) -> Array:
         """Return the root-mean-square error of the displacement, in the worst case."""
         return np.asarray(np.sqrt(self.caution * _mean_square(self.covariance, lattice)) / lattice.voxel)
 
+    def unsure(self, lattice: Lattice) -> Array:
+        """Tell whether the images show too little to measure motion."""
+        return self.error_voxels(lattice) > _UNSURE_VOXELS
+
 
 def misalignment(
-    images: Array, targets: Array, template: Array, lattice: Lattice, weights: Array | float = 1
+    images: Array, targets: Array, template: Array, lattice: Lattice, free: Array, weights: Array | float = 1
 ) -> Measured:
     """Find the small transform that takes each image to its target, by weighted least squares.
 
@@ -83,6 +93,8 @@ def misalignment(
     template : (N,) array
         What all targets look like, roughly. It gives the slopes.
     lattice
+    free
+        The projection onto the parameters to fit.
     weights : (N,) array, optional
     """
     slopes = lattice.slopes(template)
@@ -92,8 +104,9 @@ def misalignment(
         return Measured(np.zeros((*known.shape[:-1], 12)), np.tile(np.eye(12), (*known.shape[:-1], 1, 1)))
     (images, _), (targets, _) = _standardised(images, known), _standardised(targets, known)
     template, spread = _standardised(template, weights)
-    design = np.vstack([(finite(slopes / spread)[:, None] * lattice.places).reshape(12, -1), template])
-    design = np.vstack([design, np.ones_like(template)])
+    by_parameter = (finite(slopes / spread)[:, None] * lattice.places).reshape(12, -1)
+    free = free * np.outer(lattice.deep, [*lattice.deep, True]).ravel()
+    design = np.vstack([free.astype(np.float32) @ by_parameter, template, np.ones_like(template)])
     curvature = ((design * weights) @ design.T).astype(float)
     influence = np.linalg.inv(curvature + _DAMPING * np.diag(curvature).mean() * np.eye(14)).astype(
         np.float32

@@ -17,16 +17,13 @@ from kpca_bids.io.gradients import GradientTable
 
 from .b0_alignment import B0Target
 from .lattice import Lattice
-from .misalignment import STRAIN, correlation
+from .misalignment import AFFINE, STRAIN, correlation
 from .shell_alignment import Register, Shell, angular_modes
 
 _MIN_GROUP = 6
 _WORST_CONDITION = 20  # beyond it the directions are too alike to extrapolate from
-_UNSURE_VOXELS = 0.6  # with such an error, motion of a voxel does not stand out
 _NOTABLE_VOXELS = 0.5
 _DAMAGED = 1.7  # times the usual error of the b=0 volumes
-_MAX_STRETCH = 1.2
-_MAX_DEGREES = 25
 _MIN_REPEAT_CORRELATION = 0.8
 
 
@@ -70,9 +67,10 @@ def estimate_motion(
     errors, unsure, b0 = np.zeros(count), np.zeros(count, dtype=bool), None
     with ThreadPoolExecutor(nthreads) as pool:
         for members in _groups(table):
-            shell = Shell(data, members, angular_modes(table, members), grid, lattice, pool)
+            shell = Shell(data, members, angular_modes(table, members), grid, lattice, pool.map, AFFINE)
             likely, found = shell.align()
             within, errors[members] = lattice.matrices(likely), found.error_voxels(lattice)
+            unsure[members] = found.unsure(lattice)
             if b0 is None:
                 # A damaged volume fits the others badly, which shows in its error.
                 sound = errors[members] <= _DAMAGED * np.median(errors[members])
@@ -84,41 +82,27 @@ def estimate_motion(
                 offset = lattice.matrices(_eddy_offset(likely, table, members))
                 to_b0 = b0.align_shell(shell.mean(offset @ within), table.bvals[members].mean())
                 link = lattice.matrices(to_b0.likely()) @ offset
-                unsure[members] = doubtful = to_b0.error_voxels(lattice) > _UNSURE_VOXELS
+                unsure[members] |= to_b0.unsure(lattice)
                 # If most volumes are resampled anyway, a likely transform costs nothing.
-                free = found.supports(likely).mean() > 0.5 and not doubtful
+                free = found.supports(likely).mean() > 0.5 and not to_b0.unsure(lattice)
                 kept = link if free or to_b0.supports(to_b0.likely()) else offset
             own = shell.register_with(register, within) if register and len(members) > 1 else within
             proposed[members] = kept @ own
-            tried = _or_identity(kept @ own, _plausible(kept @ own, lattice))
+            tried = _or_identity(kept @ own, lattice.plausible(kept @ own))
             whole = replace(found, parameters=lattice.parameters(kept @ lattice.matrices(found.parameters)))
             earned = whole.supports(lattice.parameters(tried))
             applied[members] = _or_identity(tried, earned)
             measured[members] = link @ np.where(earned[:, None, None], own, within)
     measured[reference] = proposed[reference] = applied[reference] = np.eye(4)
-    plausible = _plausible(proposed, lattice)
+    plausible = lattice.plausible(proposed)
     refused = lattice.voxels(_or_identity(proposed, plausible) @ np.linalg.inv(applied))
     unproven = refused > np.maximum(_NOTABLE_VOXELS, 2 * errors)
-    warnings = _warnings((unsure | (errors > _UNSURE_VOXELS)) & ~unproven, unproven, ~plausible)
-    return Registration(
-        _or_identity(measured, _plausible(measured, lattice)), applied, reference, [*warnings]
-    )
+    warnings = _warnings(unsure & ~unproven, unproven, ~plausible)
+    return Registration(_or_identity(measured, lattice.plausible(measured)), applied, reference, [*warnings])
 
 
 def _or_identity(matrices: Array, chosen: Mask) -> Array:
     return np.where(chosen[:, None, None], matrices, np.eye(4))
-
-
-def _plausible(matrices: Array, lattice: Lattice) -> Mask:
-    """Tell which (n, 4, 4) world matrices an object in a coil could cause. The limits follow its size."""
-    matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
-    left, stretches, right = np.linalg.svd(matrices[:, :3, :3])
-    cosines = (np.trace(left @ right, axis1=1, axis2=2) - 1) / 2
-    # In standard deviations of the object's extent that way, so a slab may move less across than along.
-    shifts = (lattice.to_unit @ matrices @ np.linalg.inv(lattice.to_unit))[:, :3, 3]
-    reach = np.vecdot(shifts @ np.linalg.pinv(lattice.moments[:3, :3]), shifts)
-    unstretched = (stretches[:, 0] < _MAX_STRETCH) & (stretches[:, 2] > 1 / _MAX_STRETCH)
-    return np.asarray(unstretched & (cosines > np.cos(np.radians(_MAX_DEGREES))) & (reach < 1))
 
 
 def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[Finding]:

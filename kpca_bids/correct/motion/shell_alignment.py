@@ -1,33 +1,35 @@
 """Register the volumes of one shell to one another."""
 
-from collections.abc import Callable
-from concurrent.futures import Executor
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from kpca_bids.arrays import Array
-from kpca_bids.correct.interpolation import grid_points, interpolate, within
+from kpca_bids.correct.interpolation import carry, interpolate, source_points, within
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.io.gradients import GradientTable
 from kpca_bids.smoothing import smooth
 from kpca_bids.voxels import finite
 
 from .lattice import Lattice
-from .misalignment import MOST_STEPS, SETTLED_VOXELS, SHIFT, STRAIN, Measured, misalignment, stride
+from .misalignment import MOST_STEPS, RIGID, SETTLED_VOXELS, SHIFT, STRAIN, Measured, misalignment, stride
 
-_WIDE_BLUR = 2.5  # in the lattice's own; it gives the first steps a reach of several voxels
+# In the lattice's own blur. The first gives a reach of several voxels, and what the second keeps is smooth.
+_WIDE_BLUR, _SMOOTH_BLUR = 2.5, 1.25
 _ROUGH_VOXELS = 0.2  # well within the reach of the later steps
 # A brain is symmetric, so its tracts mislead several blocks in the same way. That can go unseen.
 _CAUTION = 6
 _MAX_LEVERAGE = 0.8  # beyond it the other volumes say too little of a volume's contrast
-_LOG_OFFSET = 0.1  # of the mean signal; it keeps the background's noise from ruling the log
 _VOLUMES_A_MEAN = 20  # more change neither the noise nor the anisotropy that matters
 _SAME_PLACE_VOXELS = 0.15  # interpolation blurs a mean more than such a shift does
 
 #: A program that finds the world matrix from a volume to a target, given both, the target's weights
 #: and their grid.
 Register = Callable[[Array, Array, Array, Grid], Array]
+#: `map`, or one that shares the volumes out among threads.
+Mapper = Callable[[Callable[[int], Any], Iterable[int]], Iterable[Any]]
 
 
 def angular_modes(table: GradientTable, members: Array) -> Array:
@@ -51,23 +53,32 @@ def angular_modes(table: GradientTable, members: Array) -> Array:
 
 @dataclass(frozen=True)
 class Shell:
-    """The volumes `members` of (X, Y, Z, M) `data`, with their `angular_modes`."""
+    """The volumes `members` of (X, Y, Z, M) `data`, with their `angular_modes` and `free` parameters."""
 
     data: Array
     members: Array
     modes: Array
     grid: Grid
     lattice: Lattice
-    pool: Executor
+    each: Mapper
+    free: Array
 
     def align(self) -> tuple[Array, Measured]:
         """Return the likely (n, 12) parameters that lead to the median pose, and what was measured."""
-        still = np.zeros((len(self.members), 12))
-        if len(still) == 1:
-            return still, Measured(still, 1e-12 * np.eye(12)[None])
+        start = np.zeros((len(self.members), 12))
+        if len(start) == 1:
+            return start, Measured(start, 1e-12 * np.eye(12)[None])
         # A volume that has moved far would pull a prediction after it, so the plain mean comes first.
-        start, _, _ = self._settle(still, rough=True)
-        return self._settle(start, rough=False)[1:]
+        # Shifts come before turns, which tracts can mimic.
+        wide = replace(self, modes=self.modes[:, :1], lattice=self.lattice.blurrier(_WIDE_BLUR))
+        volumes = wide._details()
+        for free in (SHIFT, RIGID):
+            likely, measured = replace(wide, free=free)._settle(volumes, start, _ROUGH_VOXELS)
+            # An error of half the blur means that tracts have taken over.
+            precise = measured.error_voxels(wide.lattice) * wide.lattice.voxel < wide.lattice.reach / 2
+            start = np.where((measured.supports(likely) & precise)[:, None], likely, start)
+        del volumes  # they are as large as the shell
+        return self._settle(self._details(), start, SETTLED_VOXELS)
 
     def mean(self, matrices: Array) -> Array:
         """Average the volumes after (n, 4, 4) world matrices."""
@@ -76,13 +87,13 @@ class Shell:
             volume = finite(self.data[..., self.members[number]])
             if self.lattice.voxels(matrices[number]) < _SAME_PLACE_VOXELS:
                 return volume, np.ones((), bool)
-            points = self._points(matrices[number])
+            points = source_points(self.grid, matrices[number], self.grid)
             seen = within(points, volume.shape, 0.5).T
             return interpolate(volume, points).T * seen, seen
 
         chosen = np.linspace(0, len(matrices) - 1, min(len(matrices), _VOLUMES_A_MEAN)).round().astype(int)
         total, count = (np.zeros(self.grid.shape, np.float32, order="F") for _ in range(2))
-        for volume, seen in self.pool.map(move, chosen):
+        for volume, seen in self.each(move, chosen):
             total += volume
             count += seen
         return total / np.maximum(count, 1)
@@ -93,61 +104,58 @@ class Shell:
         Both images are smooth. Otherwise interpolation would lessen the noise, and so reward any shift.
         The places where predictions fail, as in white matter with few directions, weigh less.
         """
-        grid, volumes, shares = self.grid, self._blurred(self.lattice), _from_others(self.modes)
-        moved = np.array([interpolate(v, self._points(m)) for v, m in zip(volumes, aligned, strict=True)])
+        grid, shares = self.grid, _from_others(self.modes)
+        volumes = [self.lattice.blur(self.data[..., member], grid) for member in self.members]
+        moved = np.array([carry(v, grid, matrix, grid).T for v, matrix in zip(volumes, aligned, strict=True)])
         variance = np.zeros(grid.shape, dtype=np.float32, order="F")
         for volume, own in zip(moved, shares, strict=True):
             variance += (volume - np.tensordot(own, moved, 1)).T ** 2
         usual = np.nanmedian(self.lattice.sample(variance, grid, np.eye(4))) or 1
         weights = (usual / (usual + smooth(variance, 1))) ** 2
 
-        def find(volume: Array, own: Array) -> Array:
-            return register(volume, np.tensordot(own, moved, 1).T, weights, grid)
+        def find(number: int) -> Array:
+            return register(volumes[number], np.tensordot(shares[number], moved, 1).T, weights, grid)
 
-        return np.array(list(self.pool.map(find, volumes, shares)))
+        return np.array(list(self.each(find, range(len(volumes)))))
 
-    def _settle(self, start: Array, rough: bool) -> tuple[Array, Array, Measured]:
-        """Step until little changes. Return where to go on from, the likely parameters, and the measured."""
-        lattice = self.lattice.blurrier(_WIDE_BLUR) if rough else self.lattice
-        modes, settled = (self.modes[:, :1], _ROUGH_VOXELS) if rough else (self.modes, SETTLED_VOXELS)
-        volumes = self._blurred(lattice)
+    def _details(self) -> list[Array]:
+        """Blur the volumes for the lattice, less what is smooth: tracts change that with the direction."""
+
+        def detail(member: int) -> Array:
+            image = self.lattice.blur(self.data[..., member], self.grid)
+            return image - smooth(image, _SMOOTH_BLUR * self.lattice.blur_mm / self.grid.spacing)
+
+        return list(self.each(detail, self.members))
+
+    def _settle(self, volumes: list[Array], start: Array, settled: float) -> tuple[Array, Measured]:
+        """Step until no volume moves by `settled` voxels. Return the likely parameters, and the measured."""
+        current = start
         for _ in range(MOST_STEPS):
-            measured = self._step(volumes, start, modes, lattice)
+            measured = self._step(volumes, current)
             # Eddy currents belong to the scanner, so the whole shell tells how much strain to expect.
             strain = STRAIN @ np.diag(np.mean((measured.parameters @ STRAIN) ** 2, axis=0)) @ STRAIN
-            likely = measured.likely(0 if rough else strain)
+            likely = measured.likely(strain)
             # Unsupported steps would add up to a random walk, above all in the turns of a round object.
             # A shift is safer, and a volume that lies far off supports nothing until it is nearer.
-            before, start = (
-                start,
-                np.where(measured.supports(likely)[:, None], likely, likely @ SHIFT * rough),
-            )
-            if np.linalg.norm(start - before, axis=1).max() < settled * lattice.voxel:
+            taken = measured.supports(likely) | (self.free is SHIFT)
+            before, current = current, np.where(taken[:, None], likely, start @ SHIFT)
+            if np.linalg.norm(current - before, axis=1).max() < settled * self.lattice.voxel:
                 break
-        return start, likely, measured
+        return likely, measured
 
-    def _points(self, matrix: Array) -> Array:
-        return grid_points(np.linalg.inv(matrix @ self.grid.affine) @ self.grid.affine, self.grid.shape)
-
-    def _blurred(self, lattice: Lattice) -> list[Array]:
-        return list(self.pool.map(lambda n: lattice.blur(self.data[..., n], self.grid), self.members))
-
-    def _step(self, volumes: list[Array], parameters: Array, modes: Array, lattice: Lattice) -> Measured:
+    def _step(self, volumes: list[Array], parameters: Array) -> Measured:
         """Measure each volume against its prediction from the others, starting at (n, 12) parameters."""
-        matrices, shares = lattice.matrices(parameters), _from_others(modes)
-        images = np.array(
-            list(self.pool.map(lambda v, m: lattice.sample(v, self.grid, m), volumes, matrices))
-        )
+        lattice, modes, matrices = self.lattice, self.modes, self.lattice.matrices(parameters)
+        sampled = self.each(lambda n: lattice.sample(volumes[n], self.grid, matrices[n]), range(len(volumes)))
+        images = np.array(list(sampled))
         images[images == 0] = np.nan  # a blurred image is zero only where it holds no data
         seen = np.isfinite(images)
         mean = finite(images).sum(axis=0) / np.maximum(seen.sum(axis=0), 1).astype(np.float32)
         level = np.abs(mean).mean() or 1
         filled = np.where(seen, images, mean) / level
         mean = np.where(seen.mean(axis=0) > 0.5, mean / level, np.nan)
-        # Contrast changes more smoothly with direction in the log of the signal.
-        fitted = np.exp((modes @ modes.T).astype(np.float32) @ np.log(np.maximum(filled, 0) + _LOG_OFFSET))
-        targets = fitted + shares @ (filled - fitted)
-        found = misalignment(images, targets, mean, lattice, _weights(filled - targets))
+        targets = _from_others(modes) @ filled
+        found = misalignment(images, targets, mean, lattice, self.free, _weights(filled - targets))
         # The others' errors are in a volume's prediction too.
         steps = stride(found.parameters, lattice) * (1 - np.sum(modes**2, axis=1, keepdims=True))
         parameters = parameters + steps - modes @ (modes.T @ steps)
@@ -163,7 +171,7 @@ class Shell:
         """
         modes, count = self.modes[:, 1:], len(images)
         changes = (modes.T / count**0.5).astype(np.float32) @ images
-        found = misalignment(mean + changes, mean, mean, self.lattice, _weights(changes))
+        found = misalignment(mean + changes, mean, mean, self.lattice, self.free, _weights(changes))
         hidden, visible = modes.T @ parameters, parameters - self.modes @ (self.modes.T @ parameters)
         prior = np.diag(np.sum(visible**2, axis=0) / (count - self.modes.shape[1]))
         steps = count**0.5 * stride(found.parameters, self.lattice)
