@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from kpca_bids.correct.distortion.field import Field, carry, unwarp
+from kpca_bids.correct.distortion.field import Field, unwarp
 from kpca_bids.correct.distortion.pair import Encoded
+from kpca_bids.correct.interpolation import carry
 from kpca_bids.reports.figure import Figure, Scale, Strip, Switch
 from kpca_bids.reports.slices import SIGNAL_UNIT, Slicer, upper_level
 
