@@ -61,7 +61,7 @@ class B0Target:
     def align_shell(self, mean: Array, bvalue: float) -> Measured:
         """Measure the rigid transform from a shell's mean. The outline's bias counts as error."""
         lattice, grid = self.lattice, self.grid
-        outline = align_outlines(mean, self.image, grid, self.mask, lattice)
+        outline = align_outlines(mean, self.image, grid, self.mask, lattice, AFFINE)
         if bvalue < _DARK_CSF_B or self._csf is None:
             return outline
         csf, target = self._csf
@@ -128,13 +128,18 @@ def align_references(
     return lattice.matrices(proposed) if measured.supports(proposed) else np.eye(4)
 
 
-def align_outlines(volume: Array, target: Array, grid: Grid, mask: Mask, lattice: Lattice) -> Measured:
-    """Measure the rigid transform to an image of another contrast. The outline's bias counts as error."""
+def align_outlines(
+    volume: Array, target: Array, grid: Grid, mask: Mask, lattice: Lattice, free: Array = RIGID
+) -> Measured:
+    """Measure the rigid transform to an image of another contrast. The outline's bias counts as error.
+
+    Setting a `free` strain aside lessens that bias, but lets a round object seem turned.
+    """
     # A mask that the user drew may hold much air.
     tissue = mask & head_mask(target)
     tissue = tissue if tissue.any() else mask
     volume, target = (np.minimum(v, np.quantile(v[tissue], _OUTLINE_QUANTILE)) for v in (volume, target))
-    return align_images(volume, grid, target, grid, lattice, doubt=_OUTLINE_DOUBT)
+    return align_images(volume, grid, target, grid, lattice, free=free, doubt=_OUTLINE_DOUBT)
 
 
 def align_images(
@@ -144,12 +149,13 @@ def align_images(
     target_grid: Grid,
     lattice: Lattice,
     start: Array = _STILL,
+    free: Array = RIGID,
     doubt: Array | float = 1,
 ) -> Measured:
     """Measure the rigid transform to an image of like contrast, from coarse to fine."""
     for level in map(lattice.blurrier, _BLURS):
         wanted = level.sample(level.blur(target, target_grid), target_grid, np.eye(4))
-        measured = _settle(level.blur(volume, grid), grid, wanted, level, start, RIGID, doubt)
+        measured = _settle(level.blur(volume, grid), grid, wanted, level, start, free, doubt)
         start = measured.likely()
     return measured
 
@@ -165,7 +171,7 @@ def _settle(
 ) -> Measured:
     """Refine rigid parameters until a volume matches (N,) values. Any strain that is `free` is set aside."""
     spread = np.sqrt(np.trace(lattice.moments[:3, :3]) / 3)
-    strain = (_SEEMING_STRETCH * lattice.voxel / (spread or 1)) ** 2 * STRAIN
+    strain = (np.max(doubt) * _SEEMING_STRETCH * lattice.voxel / (spread or 1)) ** 2 * STRAIN
     for _ in range(MOST_STEPS):
         matrix = lattice.matrices(start)
         found = misalignment(lattice.sample(volume, grid, matrix), target, target, lattice, free)
