@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kpca_bids.arrays import Array, Mask
+from kpca_bids.audit.wording import name_volumes
 from kpca_bids.correct.transforms import Grid
 from kpca_bids.findings import Finding
 from kpca_bids.io.gradients import GradientTable
@@ -97,7 +98,7 @@ def estimate_motion(
     plausible = lattice.plausible(proposed)
     refused = lattice.voxels(_or_identity(proposed, plausible) @ np.linalg.inv(applied))
     unproven = refused > np.maximum(_NOTABLE_VOXELS, 2 * errors)
-    warnings = _warnings(unsure & ~unproven, unproven, ~plausible)
+    warnings = _warnings(*map(np.flatnonzero, (unsure & ~unproven, unproven, ~plausible)))
     return Registration(_or_identity(measured, lattice.plausible(measured)), applied, reference, [*warnings])
 
 
@@ -105,24 +106,24 @@ def _or_identity(matrices: Array, chosen: Mask) -> Array:
     return np.where(chosen[:, None, None], matrices, np.eye(4))
 
 
-def _warnings(unsure: Mask, unproven: Mask, wild: Mask) -> Iterator[Finding]:
-    if unsure.any():
+def _warnings(unsure: Array, unproven: Array, wild: Array) -> Iterator[Finding]:
+    if unsure.size:
         yield Finding(
             "motion-unsure",
-            f"Too little anatomy shows in {_list_volumes(unsure)} to measure motion of about a voxel or "
+            f"Too little anatomy shows in {name_volumes(unsure)} to measure motion of about a voxel or "
             "less, so such motion may remain.",
         )
-    if unproven.any():
+    if unproven.size:
         yield Finding(
             "motion-unproven",
-            f"Registration proposed to move {_list_volumes(unproven)} by more than half a voxel, but that "
+            f"Registration proposed to move {name_volumes(unproven)} by more than half a voxel, but that "
             "fitted no better than leaving them, so it was not done. Look through the series for motion. "
             "For an object that cannot move, use --no-motion-correction.",
         )
-    if wild.any():
+    if wild.size:
         yield Finding(
             "motion-implausible",
-            f"Registration failed for {_list_volumes(wild)}: the transform was far larger than an object of "
+            f"Registration failed for {name_volumes(wild)}: the transform was far larger than an object of "
             "this size can move, and was not applied. Look at the scan for corrupt volumes.",
         )
 
@@ -170,9 +171,3 @@ def _eddy_offset(parameters: Array, table: GradientTable, members: Array) -> Arr
     usual = parameters.mean(axis=0) @ STRAIN
     change = fit[0] - usual
     return np.asarray(-usual - change**5 / (change**4 + (9 * variances) ** 2 + 1e-60))
-
-
-def _list_volumes(chosen: Mask) -> str:
-    indices = np.flatnonzero(chosen)
-    listed = ", ".join(str(index) for index in indices[:8]) + (", …" if len(indices) > 8 else "")
-    return f"{len(indices)} volume{'' if len(indices) == 1 else 's'} ({listed}; the first is 0)"
