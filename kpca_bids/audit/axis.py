@@ -61,7 +61,8 @@ def _energy_jumps(data: Array) -> list[float]:
         # A head that moved differs from the next plane but one as well, all through the volume.
         peaks -= LIKELY * np.median(np.abs(above - below), axis=1, keepdims=True) if peaks.size else 0
         # A plane that only grazes the head changes with every move.
-        jumps.append(float(peaks[:, (typical[:-2] * typical[2:] > (typical.max() / 2) ** 2)].max(initial=0)))
+        beside = np.sqrt(typical[:-2]) * np.sqrt(typical[2:])
+        jumps.append(float(peaks[:, beside > typical.max() / 2].max(initial=0)))
     return jumps
 
 
