@@ -163,6 +163,12 @@ def test_of_one_proposal_for_all_only_the_volume_that_moved_gets_it(still_head):
     )
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_strong_tracts_move_no_volume_of_a_still_head(seed):
+    scan = head_scan(shells={3000: 20}, seed=seed)
+    assert np.array_equal(register_scan(scan).applied, still(scan))
+
+
 def test_motion_too_small_to_correct_is_still_measured():
     scan = head_scan(shells={1000: 20}, snr=50)
     planted = np.array([pose([0, 0, 0], [0.06 * scan.grid.spacing[0] * (n % 2), 0, 0]) for n in range(22)])

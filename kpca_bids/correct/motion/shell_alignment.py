@@ -22,6 +22,7 @@ _ROUGH_VOXELS = 0.2  # well within the reach of the later steps
 # A brain is symmetric, so its tracts mislead several blocks in the same way. That can go unseen.
 _CAUTION = 6
 _MAX_LEVERAGE = 0.8  # beyond it the other volumes say too little of a volume's contrast
+_LOG_FROM = 0.5  # of a volume's mean; below it the scale is linear, or the background's noise would rule
 _VOLUMES_A_MEAN = 20  # more change neither the noise nor the anisotropy that matters
 _SAME_PLACE_VOXELS = 0.15  # interpolation blurs a mean more than such a shift does
 
@@ -123,6 +124,8 @@ class Shell:
 
         def detail(member: int) -> Array:
             image = self.lattice.blur(self.data[..., member], self.grid)
+            # Contrast changes more smoothly with direction in the log of the signal.
+            image = np.arcsinh(image / (_LOG_FROM * np.abs(image).mean() or 1))
             return image - smooth(image, _SMOOTH_BLUR * self.lattice.blur_mm / self.grid.spacing)
 
         return list(self.each(detail, self.members))
